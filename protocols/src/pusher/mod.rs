@@ -1,0 +1,1 @@
+//! Pusher Channels.
