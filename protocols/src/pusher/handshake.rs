@@ -1,0 +1,53 @@
+//! Turning a connection away.
+
+use bytes::BytesMut;
+
+use super::frames;
+use crate::{CloseReason, Flow, FrameKind, Hub, Protocol, Refusal};
+
+/// Why a connection is not served.
+///
+/// This is a [`Protocol`] that says so and closes: after a plain HTTP error, Pusher's clients would
+/// try again for ever.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[repr(u16)]
+pub enum Rejection {
+    #[error("no app has this key")]
+    UnknownKey = 4001,
+    #[error("the app is disabled")]
+    Disabled = 4003,
+    #[error("the app is at its limit of connections")]
+    OverQuota = 4004,
+    #[error("no such path: connect to /app/KEY")]
+    UnknownPath = 4005,
+    #[error("the protocol version is not a number")]
+    MalformedVersion = 4006,
+    #[error("only protocol versions 4 to 7 are supported")]
+    UnsupportedVersion = 4007,
+    #[error("no protocol version was given: add ?protocol=7")]
+    NoVersion = 4008,
+}
+
+/// Checks the `protocol` parameter of a connection's URL.
+pub fn check_version(protocol: Option<&str>) -> Result<(), Rejection> {
+    match protocol.ok_or(Rejection::NoVersion)?.parse::<u64>() {
+        Ok(4..=7) => Ok(()),
+        Ok(_) => Err(Rejection::UnsupportedVersion),
+        Err(_) => Err(Rejection::MalformedVersion),
+    }
+}
+
+impl Protocol for Rejection {
+    fn open(&mut self, _hub: &mut dyn Hub) -> Flow {
+        Err(Refusal::Invalid(self.to_string()).into())
+    }
+
+    fn receive(&mut self, _kind: FrameKind, _data: BytesMut, hub: &mut dyn Hub) -> Flow {
+        self.open(hub)
+    }
+
+    fn close(&mut self, _reason: &CloseReason, hub: &mut dyn Hub) -> u16 {
+        frames::send_error(hub, Some(*self as u16), &self.to_string());
+        *self as u16
+    }
+}
