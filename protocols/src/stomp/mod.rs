@@ -1,1 +1,120 @@
-//! STOMP.
+//! STOMP 1.0, 1.1 and 1.2.
+
+mod delivery;
+mod frame;
+mod handshake;
+mod reply;
+mod scanner;
+mod session;
+mod transaction;
+mod version;
+
+use bytes::BytesMut;
+
+use self::{
+    frame::{Command, Frame},
+    handshake::Terms,
+    scanner::{RawFrame, Scanner},
+    session::Session,
+    version::Version,
+};
+use crate::{CloseReason, Event, Flow, FrameKind, Hub, KeepAlive, Protocol, Reassembly};
+
+/// The WebSocket subprotocols, most preferred first. The version itself comes from CONNECT.
+pub const SUBPROTOCOLS: &[&str] = &["v12.stomp", "v11.stomp", "v10.stomp"];
+
+/// One STOMP connection.
+#[derive(Default)]
+pub struct Stomp {
+    input: Reassembly,
+    scanner: Scanner,
+    state: State,
+    /// The `receipt` of the frame that failed, for the ERROR that answers it.
+    failed_receipt: Option<Box<str>>,
+}
+
+#[derive(Default)]
+enum State {
+    #[default]
+    ExpectConnect,
+    Authenticating(Terms),
+    Connected(Session),
+}
+
+impl Stomp {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The version in force, once CONNECTED has named it.
+    fn version(&self) -> Option<Version> {
+        match &self.state {
+            State::Connected(session) => Some(session.terms.version),
+            _ => None,
+        }
+    }
+
+    fn read(&mut self, data: BytesMut, hub: &mut dyn Hub) -> Flow {
+        let mut input = self.input.join(data);
+        // What follows CONNECT waits until the login is accepted.
+        while !matches!(self.state, State::Authenticating(_)) {
+            let scanned = self.scanner.next(&mut input, self.version(), hub.max_message_bytes());
+            let Some(raw) = scanned.inspect_err(|_| self.note_failure(&input))? else { break };
+            self.handle(&raw, hub).inspect_err(|_| self.note_failure(&raw.head))?;
+        }
+        self.input.keep(input);
+        Ok(())
+    }
+
+    fn handle(&mut self, raw: &RawFrame, hub: &mut dyn Hub) -> Flow {
+        let frame = Frame::parse(raw, self.version())?;
+        match &mut self.state {
+            State::Connected(session) => session.handle(frame, hub),
+            _ if frame.command == Command::Connect => {
+                self.state = State::Authenticating(Terms::negotiate(&frame)?);
+                hub.authenticate(handshake::credentials(&frame));
+                Ok(())
+            }
+            _ => Err(CloseReason::violation("the first frame must be CONNECT or STOMP")),
+        }
+    }
+
+    fn note_failure(&mut self, frame: &[u8]) {
+        self.failed_receipt = frame::salvage_receipt(frame, self.version());
+    }
+}
+
+impl Protocol for Stomp {
+    fn receive(&mut self, _kind: FrameKind, data: BytesMut, hub: &mut dyn Hub) -> Flow {
+        self.read(data, hub)
+    }
+
+    fn handle_event(&mut self, event: Event, hub: &mut dyn Hub) -> Flow {
+        let (Event::Authenticated(login), State::Authenticating(terms)) = (event, &self.state)
+        else {
+            return Ok(());
+        };
+        login?;
+        reply::connected(terms.version, hub);
+        self.state = State::Connected(Session::new(*terms));
+        self.read(BytesMut::new(), hub)
+    }
+
+    fn keep_alive(&self) -> KeepAlive {
+        match &self.state {
+            State::Connected(session) => session.terms.keep_alive(),
+            _ => KeepAlive { handshaking: true, ..KeepAlive::default() },
+        }
+    }
+
+    fn send_heartbeat(&mut self, hub: &mut dyn Hub) {
+        hub.send(FrameKind::Text, b"\n");
+    }
+
+    fn close(&mut self, reason: &CloseReason, hub: &mut dyn Hub) -> u16 {
+        if !reason.is_departure() {
+            reply::error(reason, self.failed_receipt.as_deref(), self.version(), hub);
+        }
+        reason.websocket_code()
+    }
+}
