@@ -36,6 +36,8 @@ pub struct Extras {
     pub notice: bool,
     /// The channel member who sent it, as the hub knows them.
     pub user: Option<ByteString>,
+    /// How many headers came before the event name, since MQTT 5 must keep their order.
+    pub event_position: usize,
     pub response_channel: Option<Channel>,
     pub correlation: Option<Bytes>,
     /// The publisher declared the payload to be UTF-8.
@@ -58,6 +60,7 @@ static NO_EXTRAS: Extras = Extras {
     except: None,
     notice: false,
     user: None,
+    event_position: 0,
     response_channel: None,
     correlation: None,
     declared_utf8: false,

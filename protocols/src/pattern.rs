@@ -103,6 +103,14 @@ impl Pattern {
         }
     }
 
+    /// How many [`Self::spelled_segments`] there are.
+    pub fn spelled_length(&self) -> usize {
+        match self {
+            Self::Exact(channel) => channel.segments().count(),
+            Self::Wild(wildcard) => wildcard.segments.iter().map_while(Segment::literal).count(),
+        }
+    }
+
     fn parse_with(text: &str, one_segment: &str) -> Result<Self, NameError> {
         check(text)?;
         if !text.split('.').any(|name| name == one_segment || name == "#") {

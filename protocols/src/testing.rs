@@ -86,15 +86,17 @@ impl<P: Protocol> Rig<P> {
         if self.closed.is_some() {
             return;
         }
-        if let Err(reason) = call(&mut self.protocol, &mut self.hub) {
-            let code = self.protocol.close(&reason, &mut self.hub);
-            self.closed = Some((reason, code));
-        } else if let Some(login) = self.hub.login.take() {
+        let mut flow = call(&mut self.protocol, &mut self.hub);
+        while let Some(login) = self.hub.login.take().filter(|_| flow.is_ok()) {
             let outcome = match login.password.as_deref() {
                 Some(b"wrong") => Err(Refusal::BadCredentials("the password is wrong".into())),
                 _ => Ok(()),
             };
-            self.step(|protocol, hub| protocol.handle_event(Event::Authenticated(outcome), hub));
+            flow = self.protocol.handle_event(Event::Authenticated(outcome), &mut self.hub);
+        }
+        if let Err(reason) = flow {
+            let code = self.protocol.close(&reason, &mut self.hub);
+            self.closed = Some((reason, code));
         }
     }
 
