@@ -173,7 +173,8 @@ impl Outgoing<'_> {
         }
         let event = message.event.iter().map(|event| (EVENT, &**event));
         let headers = message.headers.iter().map(|(name, value)| (&**name, &**value));
-        for (name, value) in event.chain(headers) {
+        let before = headers.clone().take(extras.event_position);
+        for (name, value) in before.chain(event).chain(headers.skip(extras.event_position)) {
             if is_sendable(name) && is_sendable(value) {
                 out.put(&[property::USER]);
                 out.put_binary(name.as_bytes());

@@ -13,6 +13,8 @@ mod packet;
 mod peer;
 mod publish;
 mod session;
+#[cfg(test)]
+mod tests;
 mod wire;
 
 use std::{mem, time::Duration};

@@ -32,6 +32,7 @@ pub struct Properties {
     pub expiry_seconds: Option<u32>,
     declared_utf8: bool,
     event: Option<ByteString>,
+    event_position: usize,
     content_type: Option<ByteString>,
     response_topic: Option<ByteString>,
     correlation: Option<Bytes>,
@@ -98,7 +99,10 @@ impl Properties {
             property::RESPONSE_TOPIC => self.response_topic = Some(value.shared_text()?),
             property::CORRELATION_DATA => self.correlation = Some(value.shared_binary()?),
             property::USER => match (value.shared_text()?, value.shared_text()?) {
-                (name, text) if name == EVENT && self.event.is_none() => self.event = Some(text),
+                (name, text) if name == EVENT && self.event.is_none() => {
+                    self.event = Some(text);
+                    self.event_position = self.headers.len();
+                }
                 header => self.headers.push(header),
             },
             _ => return Ok(false),
@@ -120,6 +124,9 @@ impl Properties {
         message.event = self.event;
         message.content_type = self.content_type;
         message.headers = self.headers;
+        if self.event_position > 0 {
+            message.extras_mut().event_position = self.event_position;
+        }
         if let Some(topic) = self.response_topic {
             message.extras_mut().response_channel = Some(topic_channel(&topic)?);
         }

@@ -6,6 +6,8 @@ mod handshake;
 mod reply;
 mod scanner;
 mod session;
+#[cfg(test)]
+mod tests;
 mod transaction;
 mod version;
 
