@@ -1,0 +1,59 @@
+//! Guarded channels: those that a wildcard reaches only if the grant spells out the guarded part.
+
+use wirehub_protocols::Channel;
+
+/// What an application's signature opens, and a wildcard does not.
+const SIGNED_PREFIXES: [&str; 3] = ["private-", "presence-", "#server-to-user-"];
+
+#[derive(Debug, Default)]
+pub struct Guards {
+    pub feeds: Vec<String>,
+    /// The segments under which further Pusher apps have their channels, without the last dot.
+    pub app_prefixes: Vec<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Action {
+    Subscribe,
+    Publish,
+}
+
+impl Guards {
+    pub fn listening_depth(&self, channel: &Channel) -> usize {
+        self.depth(channel.as_str(), Action::Subscribe)
+    }
+
+    /// How many leading segments of `name` are its guarded part: zero for most.
+    pub(super) fn depth(&self, name: &str, action: Action) -> usize {
+        self.own_depth(name, action).max(self.signed_depth(name))
+    }
+
+    /// Whether `name` is guarded for the hub's sake, so that no application's signature opens it.
+    pub(super) fn is_the_hubs_own(&self, name: &str, action: Action) -> bool {
+        self.own_depth(name, action) > 0
+    }
+
+    fn own_depth(&self, name: &str, action: Action) -> usize {
+        match self.feeds.iter().find_map(|feed| below(name, feed)) {
+            Some(rest) if below(rest, "account").is_some() => 2,
+            Some(_) => usize::from(action == Action::Publish),
+            None => usize::from(name.starts_with('$')),
+        }
+    }
+
+    fn signed_depth(&self, name: &str) -> usize {
+        let is_signed = |name: &str| SIGNED_PREFIXES.iter().any(|prefix| name.starts_with(prefix));
+        let signed_under =
+            self.app_prefixes.iter().filter(|prefix| below(name, prefix).is_some_and(is_signed));
+        signed_under
+            .map(|prefix| prefix.split('.').count() + 1)
+            .max()
+            .unwrap_or(usize::from(is_signed(name)))
+    }
+}
+
+/// The rest of `name`, if its leading segments are `parent`.
+fn below<'a>(name: &'a str, parent: &str) -> Option<&'a str> {
+    let rest = name.strip_prefix(parent)?;
+    if rest.is_empty() { Some(rest) } else { rest.strip_prefix('.') }
+}

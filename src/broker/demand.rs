@@ -1,0 +1,93 @@
+//! Who wants which channel of a source, so that a feed fetches only what is listened to.
+
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use foldhash::{HashMap, fast::RandomState};
+use parking_lot::Mutex;
+use wirehub_protocols::{Channel, Pattern, Refusal};
+
+/// Something that publishes the channels under one name, on demand. Its methods must not block or
+/// call the broker.
+pub trait Source: Send + Sync {
+    /// The one spelling under which the source publishes `channel`, or why there is no such channel.
+    fn resolve(&self, channel: &Channel) -> Result<Channel, Refusal>;
+
+    /// The first subscriber of a resolved channel has come, and already hears it.
+    fn open(&self, channel: &Channel) -> Result<(), Refusal>;
+
+    /// The last subscriber has gone.
+    fn close(&self, channel: &Channel);
+
+    /// Someone has subscribed with a wildcard under this source's name.
+    fn watch(&self) {}
+
+    /// One of those has gone.
+    fn unwatch(&self) {}
+}
+
+#[derive(Default)]
+pub struct Demand {
+    sources: DashMap<Box<str>, Arc<Ledger>, RandomState>,
+}
+
+struct Ledger {
+    source: Arc<dyn Source>,
+    subscribers: Mutex<HashMap<Channel, usize>>,
+}
+
+/// One subscriber's claim on a source's channel, until it is dropped.
+pub struct Want {
+    ledger: Arc<Ledger>,
+    /// `None` for a wildcard.
+    channel: Option<Channel>,
+}
+
+impl Demand {
+    pub fn add_source(&self, name: &str, source: Arc<dyn Source>) {
+        self.sources
+            .insert(name.into(), Arc::new(Ledger { source, subscribers: Mutex::default() }));
+    }
+
+    pub fn resolve(&self, channel: &Channel) -> Result<Channel, Refusal> {
+        match self.ledger(channel.segments().next()) {
+            Some(ledger) => ledger.source.resolve(channel),
+            None => Ok(channel.clone()),
+        }
+    }
+
+    pub fn want(&self, pattern: &Pattern) -> Result<Option<Want>, Refusal> {
+        let Some(ledger) = self.ledger(pattern.spelled_segments().first().copied()) else {
+            return Ok(None);
+        };
+        let Pattern::Exact(channel) = pattern else {
+            ledger.source.watch();
+            return Ok(Some(Want { ledger, channel: None }));
+        };
+        let mut subscribers = ledger.subscribers.lock();
+        if !subscribers.contains_key(channel) {
+            ledger.source.open(channel)?;
+        }
+        *subscribers.entry(channel.clone()).or_default() += 1;
+        drop(subscribers);
+        Ok(Some(Want { ledger, channel: Some(channel.clone()) }))
+    }
+
+    fn ledger(&self, name: Option<&str>) -> Option<Arc<Ledger>> {
+        self.sources.get(name?).map(|ledger| ledger.clone())
+    }
+}
+
+impl Drop for Want {
+    fn drop(&mut self) {
+        let Some(channel) = &self.channel else { return self.ledger.source.unwatch() };
+        let mut subscribers = self.ledger.subscribers.lock();
+        match subscribers.get_mut(channel) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => {
+                subscribers.remove(channel);
+                self.ledger.source.close(channel);
+            }
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! Fans a batch out: one push for each subscriber, however many messages it gets.
+//!
+//! The batch is grouped by channel, and each group is encoded once for each voice, into a run. A
+//! subscriber of one channel gets that run as it is. One that may be in several runs must see them
+//! interleaved as they were published, so all who are in the same runs share one spliced parcel.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, fast::RandomState};
+use indexmap::IndexMap;
+use smallvec::SmallVec;
+use wirehub_protocols::{Channel, ConnectionId, Message};
+
+use super::{
+    GuardDepth, Item, Outbox, Voice,
+    audience::Members,
+    congestion::CONGESTED_BYTES,
+    index::{Index, Matches},
+    run::{Batch, Parcel, Run},
+};
+
+/// What a fan-out has queued.
+#[derive(Default)]
+pub struct Tally {
+    pub recipients: usize,
+    pub messages: usize,
+    pub bytes: usize,
+    pub congested: Vec<Arc<Outbox>>,
+}
+
+/// A batch's messages on one channel, and who may want them.
+struct Topic<'a> {
+    channel: &'a Channel,
+    positions: SmallVec<[usize; 2]>,
+    matches: Matches,
+}
+
+/// `messages` is not empty, and all of it leaves out the same connection, or none.
+pub fn deliver(messages: &[Message], index: &Index, guard_depth: &GuardDepth, tally: &mut Tally) {
+    let except = messages[0].extras().except;
+    // Every snapshot is taken before the first push, which is what makes `hears_one_channel` hold.
+    let topics = group_by_channel(messages, index);
+    let mut runs = Runs { batch: Batch::new(messages), topics: &topics, all: IndexMap::default() };
+    let mut classes = Classes::default();
+
+    for (topic_id, topic) in topics.iter().enumerate() {
+        let groups = topic.groups(guard_depth);
+        let is_only_run = topics.len() == 1 && groups.len() == 1;
+        for (voice, members) in groups {
+            let run = runs.find_or_encode(topic_id, voice);
+            let mut whole_run = None;
+            for (_, member) in members.iter().filter(|(id, _)| Some(**id) != except) {
+                if is_only_run || member.outbox.hears_one_channel() {
+                    tally
+                        .push(&member.outbox, whole_run.get_or_insert_with(|| runs.parcel(&[run])));
+                } else {
+                    classes.add(&member.outbox, run);
+                }
+            }
+        }
+    }
+
+    let mut parcels = HashMap::default();
+    for &(outbox, class) in classes.members.values() {
+        let parcel = parcels.entry(class).or_insert_with(|| {
+            let merged = runs.merge(classes.runs_of(class));
+            runs.parcel(&merged)
+        });
+        tally.push(outbox, parcel);
+    }
+}
+
+fn group_by_channel<'a>(messages: &'a [Message], index: &Index) -> SmallVec<[Topic<'a>; 1]> {
+    let topic =
+        |channel| Topic { channel, positions: SmallVec::new(), matches: index.find(channel) };
+    let mut topics = SmallVec::from_buf([topic(&messages[0].channel)]);
+    // Of all but the first, so that a batch on one channel needs no table.
+    let mut ids = HashMap::default();
+    for (position, Message { channel, .. }) in messages.iter().enumerate() {
+        let id = if channel == topics[0].channel {
+            0
+        } else {
+            *ids.entry(channel).or_insert(topics.len())
+        };
+        if id == topics.len() {
+            topics.push(topic(channel));
+        }
+        topics[id].positions.push(position);
+    }
+    topics
+}
+
+impl Topic<'_> {
+    fn groups(&self, guard_depth: &GuardDepth) -> SmallVec<[(&Voice, &Members); 4]> {
+        // Exact subscriptions were checked against the guard when they were made.
+        let mut groups: SmallVec<_> =
+            self.matches.exact.iter().flat_map(|audience| audience.groups(0)).collect();
+        if !self.matches.wild.is_empty() {
+            let depth = guard_depth(self.channel);
+            groups.extend(self.matches.wild.iter().flat_map(|audience| audience.groups(depth)));
+        }
+        groups
+    }
+}
+
+/// The runs of a batch, by topic and voice. A run's id is its place here.
+struct Runs<'a> {
+    batch: Batch<'a>,
+    topics: &'a [Topic<'a>],
+    all: IndexMap<(usize, Voice), Run, RandomState>,
+}
+
+impl Runs<'_> {
+    fn find_or_encode(&mut self, topic: usize, voice: &Voice) -> usize {
+        let entry = self.all.entry((topic, voice.clone()));
+        let id = entry.index();
+        entry.or_insert_with(|| self.batch.encode(&self.topics[topic].positions, voice));
+        id
+    }
+
+    /// Where overlapping subscriptions should give one copy, replaces their runs with one.
+    /// `ids` come grouped by topic.
+    fn merge(&mut self, ids: Vec<usize>) -> Vec<usize> {
+        let keys = ids.into_iter().filter_map(|id| Some((id, self.all.get_index(id)?.0)));
+        let mut kept: Vec<(usize, Voice, Option<usize>)> = Vec::new();
+        for (id, (topic, voice)) in keys {
+            let mut same_topic = kept.iter_mut().rev().take_while(|(other, ..)| other == topic);
+            let merged = same_topic.find_map(|(_, known, known_id)| {
+                let form = known.form.merge(&voice.form).filter(|_| known.alias == voice.alias)?;
+                Some((form, known, known_id))
+            });
+            match merged {
+                Some((form, known, known_id)) => (known.form, *known_id) = (form, None),
+                None => kept.push((*topic, voice.clone(), Some(id))),
+            }
+        }
+        kept.into_iter()
+            .map(|(topic, voice, id)| id.unwrap_or_else(|| self.find_or_encode(topic, &voice)))
+            .collect()
+    }
+
+    fn parcel(&self, ids: &[usize]) -> Parcel {
+        Parcel::of(&ids.iter().map(|&id| &self.all[id]).collect::<SmallVec<[_; 4]>>())
+    }
+}
+
+/// Sorts subscribers into classes by the runs that they are in. A class is a shorter class and one
+/// more run, so moving a subscriber on costs one look-up.
+#[derive(Default)]
+struct Classes<'a> {
+    members: IndexMap<ConnectionId, (&'a Arc<Outbox>, usize), RandomState>,
+    steps: indexmap::IndexSet<(Option<usize>, usize), RandomState>,
+}
+
+impl<'a> Classes<'a> {
+    fn add(&mut self, outbox: &'a Arc<Outbox>, run: usize) {
+        let mut step = |from| match self.steps.last() {
+            Some(latest) if *latest == (from, run) => self.steps.len() - 1,
+            _ => self.steps.insert_full((from, run)).0,
+        };
+        match self.members.entry(outbox.id) {
+            indexmap::map::Entry::Occupied(mut member) => {
+                member.get_mut().1 = step(Some(member.get().1))
+            }
+            indexmap::map::Entry::Vacant(member) => drop(member.insert((outbox, step(None)))),
+        }
+    }
+
+    fn runs_of(&self, class: usize) -> Vec<usize> {
+        let steps = std::iter::successors(Some(self.steps[class]), |(shorter, _)| {
+            Some(self.steps[(*shorter)?])
+        });
+        let mut runs: Vec<_> = steps.map(|(_, run)| run).collect();
+        runs.reverse();
+        runs
+    }
+}
+
+impl Tally {
+    fn push(&mut self, outbox: &Arc<Outbox>, parcel: &Parcel) {
+        if parcel.items.is_empty() {
+            return;
+        }
+        let Some(waiting) = outbox.extend(parcel.items.iter().cloned().map(Item::Shared)) else {
+            return;
+        };
+        self.recipients += 1;
+        self.messages += parcel.messages;
+        self.bytes += parcel.bytes;
+        if waiting > CONGESTED_BYTES {
+            self.congested.push(outbox.clone());
+        }
+    }
+}

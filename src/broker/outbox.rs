@@ -1,0 +1,235 @@
+//! One connection's queue of what it has yet to be sent, bounded in bytes.
+
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering::SeqCst},
+    },
+    task::Waker,
+    time::Instant,
+};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use wirehub_protocols::{CloseReason, ConnectionId, Event, Form, Message, Pattern};
+
+use super::Voice;
+
+/// What an event counts for against the limit. Those who send large ones bound their number.
+const EVENT_BYTES: usize = 256;
+/// The room for items that an empty outbox keeps.
+const IDLE_ITEMS: usize = 4;
+
+pub struct Outbox {
+    pub id: ConnectionId,
+    limit: usize,
+    /// One for each exact interest, and two for each wildcard.
+    breadth: AtomicU32,
+    state: Mutex<State>,
+}
+
+pub enum Item {
+    Shared(Shared),
+    Replay(Box<Replay>),
+    Event(Box<Event>),
+    /// Marks a place in the queue for the connection itself.
+    Fence,
+}
+
+/// What a fan-out gives to many outboxes at once.
+#[derive(Clone)]
+pub enum Shared {
+    /// Whole frames, ready for the socket.
+    Frames(Bytes),
+    /// Messages that each connection's protocol must spell itself.
+    Personal { deliveries: Arc<[(Arc<Message>, Form)]>, bytes: usize },
+}
+
+/// Kept messages for a new subscription. They are encoded only as the socket takes them, so a long
+/// replay neither fills the outbox nor is taken for a slow consumer.
+pub struct Replay {
+    pub key: Box<str>,
+    pub voice: Voice,
+    pub messages: std::vec::IntoIter<Arc<Message>>,
+}
+
+/// How far behind a connection is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Backlog {
+    pub bytes: usize,
+    /// When the socket stopped taking bytes, if it has. Otherwise a backlog is the hub's own doing.
+    pub blocked_since: Option<Instant>,
+}
+
+#[derive(Default)]
+struct State {
+    items: VecDeque<Item>,
+    bytes: usize,
+    blocked_since: Option<Instant>,
+    waker: Option<Waker>,
+    closed: Option<Box<CloseReason>>,
+}
+
+impl Outbox {
+    pub fn new(id: ConnectionId, limit: usize) -> Arc<Self> {
+        Arc::new(Self { id, limit, breadth: AtomicU32::new(0), state: Mutex::default() })
+    }
+
+    /// Queues an event for the connection's protocol.
+    pub fn notify(&self, event: Event) {
+        self.push(Item::Event(Box::new(event)));
+    }
+
+    pub fn push(&self, item: Item) {
+        self.extend([item]);
+    }
+
+    /// Returns the bytes now waiting, or `None` if the outbox is closed. Going over the limit closes it.
+    pub fn extend(&self, items: impl IntoIterator<Item = Item>) -> Option<usize> {
+        let mut state = self.state.lock();
+        if state.closed.is_some() {
+            return None;
+        }
+        let was_empty = state.items.is_empty();
+        for item in items {
+            state.bytes += item.bytes();
+            state.items.push_back(item);
+        }
+        // An empty outbox takes a batch of any size: its owner has done nothing wrong yet.
+        if state.bytes > self.limit && !was_empty {
+            state.bytes = 0;
+            state.closed = Some(Box::new(CloseReason::SlowConsumer { limit: self.limit }));
+            let (dropped, waker) = (std::mem::take(&mut state.items), state.waker.take());
+            drop(state);
+            drop(dropped);
+            waker.into_iter().for_each(Waker::wake);
+            return None;
+        }
+        let bytes = state.bytes;
+        // A blocked connection is woken by its socket.
+        let waker = if state.blocked_since.is_none() { state.waker.take() } else { None };
+        drop(state);
+        waker.into_iter().for_each(Waker::wake);
+        Some(bytes)
+    }
+
+    /// Ends the connection, after what is already queued. The first reason stands.
+    pub fn close(&self, reason: CloseReason) {
+        let mut state = self.state.lock();
+        state.closed.get_or_insert_with(|| Box::new(reason));
+        let waker = state.waker.take();
+        drop(state);
+        waker.into_iter().for_each(Waker::wake);
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.state.lock().closed.is_some()
+    }
+
+    /// `None` once the outbox is closed.
+    pub fn backlog(&self) -> Option<Backlog> {
+        let state = self.state.lock();
+        state
+            .closed
+            .is_none()
+            .then(|| Backlog { bytes: state.bytes, blocked_since: state.blocked_since })
+    }
+
+    /// Hands ready frames to `take` for as long as it wants more, and returns the first item that
+    /// is anything else.
+    pub fn pull(&self, mut take: impl FnMut(Bytes) -> bool) -> Option<Item> {
+        let mut state = self.state.lock();
+        while let Some(item) = state.items.pop_front() {
+            state.bytes -= item.bytes();
+            let Item::Shared(Shared::Frames(frames)) = item else { return Some(item) };
+            if !take(frames) {
+                break;
+            }
+        }
+        None
+    }
+
+    /// Returns an item that [`Self::pull`] gave to the head of the queue.
+    pub fn put_back(&self, item: Item) {
+        let mut state = self.state.lock();
+        state.bytes += item.bytes();
+        state.items.push_front(item);
+    }
+
+    /// Asks to be woken: by a close, and unless the socket is blocked, by a new item.
+    pub fn park(&self, waker: &Waker, blocked_since: Option<Instant>) -> Result<(), CloseReason> {
+        let mut state = self.state.lock();
+        if let Some(reason) = &state.closed {
+            return Err(CloseReason::clone(reason));
+        }
+        state.blocked_since = blocked_since;
+        if state.items.is_empty() {
+            state.items.shrink_to(IDLE_ITEMS);
+        } else if blocked_since.is_none() {
+            drop(state);
+            waker.wake_by_ref();
+            return Ok(());
+        }
+        state.waker = Some(waker.clone());
+        Ok(())
+    }
+
+    /// Drops the replay of the subscription `key`, and queues a fence if ready frames, which cannot
+    /// be told apart, are waiting. Returns whether it did.
+    pub fn cut_off(&self, key: &str) -> bool {
+        let state = &mut *self.state.lock();
+        state.items.retain(|item| {
+            let is_its_replay = matches!(item, Item::Replay(replay) if *replay.key == *key);
+            state.bytes -= if is_its_replay { item.bytes() } else { 0 };
+            !is_its_replay
+        });
+        let has_frames =
+            state.items.iter().any(|item| matches!(item, Item::Shared(Shared::Frames(_))));
+        state.items.extend(has_frames.then_some(Item::Fence));
+        has_frames
+    }
+
+    pub(super) fn count(&self, pattern: &Pattern) {
+        self.breadth.fetch_add(breadth(pattern), SeqCst);
+    }
+
+    pub(super) fn uncount(&self, pattern: &Pattern) {
+        self.breadth.fetch_sub(breadth(pattern), SeqCst);
+    }
+
+    /// Whether this connection can be in no more than one run of a batch.
+    pub(super) fn hears_one_channel(&self) -> bool {
+        self.breadth.load(SeqCst) <= 1
+    }
+}
+
+fn breadth(pattern: &Pattern) -> u32 {
+    if matches!(pattern, Pattern::Exact(_)) { 1 } else { 2 }
+}
+
+impl Item {
+    fn bytes(&self) -> usize {
+        match self {
+            Self::Shared(shared) => shared.bytes(),
+            Self::Replay(replay) => size_of::<Replay>() + size_of_val(replay.messages.as_slice()),
+            Self::Event(_) => EVENT_BYTES,
+            Self::Fence => 0,
+        }
+    }
+}
+
+impl Shared {
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Frames(frames) => frames.len(),
+            Self::Personal { bytes, .. } => *bytes,
+        }
+    }
+}
+
+impl Replay {
+    pub fn item(key: &str, voice: Voice, messages: Vec<Arc<Message>>) -> Item {
+        Item::Replay(Box::new(Self { key: key.into(), voice, messages: messages.into_iter() }))
+    }
+}

@@ -1,0 +1,4 @@
+//! Presence.
+
+#[derive(Default)]
+pub struct Presence {}

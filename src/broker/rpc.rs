@@ -1,0 +1,4 @@
+//! RPC routing.
+
+#[derive(Default)]
+pub struct Registry {}

@@ -1,0 +1,66 @@
+//! The command line.
+
+mod banner;
+mod remote;
+mod serve;
+mod token;
+
+use std::{path::PathBuf, process::ExitCode};
+
+use clap::{Parser, Subcommand};
+
+use crate::{config::Config, feeds};
+
+/// A realtime hub: sgc, Dataset, STOMP, MQTT, SignalR Core and Pusher on one space of channels.
+#[derive(Parser)]
+#[command(name = "wirehub", version, args_conflicts_with_subcommands = true)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    serve: serve::Serve,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start the hub (the default)
+    Serve(serve::Serve),
+    /// Validate a configuration file
+    Check {
+        #[arg(short, long, value_name = "FILE", env = "WIREHUB_CONFIG")]
+        config: PathBuf,
+    },
+    /// Print a JWT, signed with the configuration's auth.jwt_secret
+    Token(token::Token),
+    /// Publish one message on a running hub
+    Pub(remote::Publish),
+    /// Print a running hub's messages, one JSON object a line
+    Sub(remote::Subscribe),
+}
+
+/// Runs the command that the process's arguments name.
+pub fn run() -> ExitCode {
+    let arguments = Arguments::parse();
+    // With more than one provider compiled in, rustls would not choose.
+    _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+    let outcome = match arguments.command.unwrap_or(Command::Serve(arguments.serve)) {
+        Command::Serve(serve) => serve.run(),
+        Command::Check { config } => check(config),
+        Command::Token(token) => token.run(),
+        Command::Pub(publish) => publish.run(),
+        Command::Sub(subscribe) => subscribe.run(),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn check(file: PathBuf) -> anyhow::Result<()> {
+    feeds::check(&Config::load(Some(&file), Vec::new())?.feeds)?;
+    println!("{} is valid", file.display());
+    Ok(())
+}

@@ -1,0 +1,83 @@
+//! Moves what waits in a connection's outbox onto its wire.
+
+use std::sync::Arc;
+
+use wirehub_protocols::{CloseReason, Encoded, Event, Flow, Protocol};
+
+use super::Client;
+use crate::broker::{Item, Replay, Shared};
+
+impl Client {
+    /// Pulls until the wire holds `goal` bytes or the outbox is empty. Returns whether the protocol
+    /// was involved.
+    pub fn pull(&mut self, protocol: &mut dyn Protocol, goal: usize) -> Result<bool, CloseReason> {
+        let mut involved = false;
+        // Items that add no bytes count too, so that one pull always ends.
+        let mut handled = 0;
+        while self.wire.len().max(handled) < goal {
+            let wire = &mut self.wire;
+            let next = self.outbox.pull(|frames| {
+                wire.push(frames);
+                wire.len() < goal
+            });
+            let Some(item) = next else {
+                if self.wire.len() < goal {
+                    self.subscriptions.note_outbox_empty();
+                }
+                break;
+            };
+            involved = true;
+            handled += size_of::<Item>();
+            self.wire.set_delivering(true);
+            let flow = self.deliver(item, protocol, goal);
+            self.wire.set_delivering(false);
+            flow?;
+        }
+        Ok(involved)
+    }
+
+    fn deliver(&mut self, item: Item, protocol: &mut dyn Protocol, goal: usize) -> Flow {
+        match item {
+            Item::Shared(Shared::Frames(frames)) => self.wire.push(frames),
+            Item::Shared(Shared::Personal { deliveries, .. }) => {
+                for (message, form) in deliveries.iter().cloned() {
+                    if !self.subscriptions.is_stray(&message, &form) {
+                        protocol.handle_event(Event::Delivery { message, form }, self)?;
+                    }
+                }
+            }
+            Item::Replay(replay) => self.replay(replay, protocol, goal)?,
+            Item::Event(event) => protocol.handle_event(*event, self)?,
+            Item::Fence => self.wire.release_replies(),
+        }
+        Ok(())
+    }
+
+    fn replay(
+        &mut self,
+        mut replay: Box<Replay>,
+        protocol: &mut dyn Protocol,
+        goal: usize,
+    ) -> Flow {
+        let mut frame = Vec::new();
+        while self.wire.len() < goal {
+            let Some(mut message) = replay.messages.next() else { return Ok(()) };
+            if replay.voice.alias.is_some() {
+                message = Arc::new(replay.voice.respell(&message).into_owned());
+            }
+            frame.clear();
+            match replay.voice.form.encode(&message, &mut frame) {
+                Encoded::Frame(kind) => self.wire.send(kind, &frame),
+                Encoded::Personal => {
+                    protocol.handle_event(
+                        Event::Delivery { message, form: replay.voice.form.clone() },
+                        self,
+                    )?;
+                }
+                Encoded::Skip => {}
+            }
+        }
+        self.outbox.put_back(Item::Replay(replay));
+        Ok(())
+    }
+}

@@ -1,0 +1,176 @@
+//! The hub as one connection sees it: a protocol's requests, checked by access and carried out by
+//! the broker.
+
+mod calls;
+mod deliveries;
+mod presence;
+mod subscriptions;
+mod wire;
+
+use std::{net::SocketAddr, sync::Arc, time::Instant};
+
+use subscriptions::Subscriptions;
+pub use wire::Wire;
+use wirehub_protocols::{
+    Authority, ConnectionId, Credentials, FrameKind, Framing, Hub, Message, Refusal, Subscription,
+};
+
+use crate::{
+    access::Identity,
+    broker::{Congestion, Outbox},
+    clock,
+    core::Core,
+    telemetry::ProtocolName,
+};
+
+pub struct Client {
+    pub core: Arc<Core>,
+    pub outbox: Arc<Outbox>,
+    pub wire: Wire,
+    pub arrival: Arrival,
+    subscriptions: Subscriptions,
+    /// Published but not yet fanned out: all that one read gives goes together.
+    batch: Vec<Message>,
+    login: Option<Box<Credentials>>,
+    calls: calls::State,
+    presence: presence::State,
+}
+
+/// Who has connected, and how.
+pub struct Arrival {
+    pub protocol: ProtocolName,
+    pub peer: SocketAddr,
+    /// `None` until a protocol that has a login of its own has been through it.
+    pub identity: Option<Arc<Identity>>,
+}
+
+impl Client {
+    pub fn new(core: Arc<Core>, arrival: Arrival, framing: Framing) -> Self {
+        let outbox =
+            Outbox::new(ConnectionId(rand::random()), core.config.limits.outbox_bytes.get());
+        core.connections.insert(outbox.id, outbox.clone());
+        core.metrics.count_open(arrival.protocol);
+        Self {
+            core,
+            outbox,
+            wire: Wire::new(framing),
+            arrival,
+            subscriptions: Subscriptions::default(),
+            batch: Vec::new(),
+            login: None,
+            calls: Default::default(),
+            presence: Default::default(),
+        }
+    }
+
+    pub fn identity(&self) -> Result<&Arc<Identity>, Refusal> {
+        self.arrival.identity.as_ref().ok_or(Refusal::NoCredentials)
+    }
+
+    /// Carries out the login that the protocol has asked for, if it has.
+    pub fn finish_login(&mut self) -> Option<Result<(), Refusal>> {
+        let password = self.login.take()?.password.filter(|password| !password.is_empty());
+        if password.is_none() && self.arrival.identity.is_some() {
+            return Some(Ok(()));
+        }
+        Some(
+            self.core
+                .access
+                .identify(password.as_deref())
+                .and_then(|identity| self.renew(identity)),
+        )
+    }
+
+    /// Takes on a fresh token, whose grant must still allow every subscription.
+    pub fn renew(&mut self, identity: Arc<Identity>) -> Result<(), Refusal> {
+        let old = self.arrival.identity.replace(identity.clone());
+        if old.is_some_and(|old| old.grant != identity.grant) {
+            self.regrant_subscriptions()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Fans out what has been published since the last time.
+    pub fn flush_batch(&mut self) -> Option<Congestion> {
+        (!self.batch.is_empty())
+            .then(|| self.core.broker.publish(&mut std::mem::take(&mut self.batch)))
+    }
+
+    /// Gives up everything that the connection holds in the broker. It may be called again.
+    pub fn depart(&mut self) {
+        self.flush_batch();
+        self.leave_calls();
+        self.leave_presence();
+        self.remove_all_subscriptions();
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.depart();
+        self.core.connections.remove(&self.outbox.id);
+        self.core.metrics.count_close(self.arrival.protocol);
+    }
+}
+
+impl Hub for Client {
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+
+    fn unix_millis(&self) -> u64 {
+        clock::unix_millis()
+    }
+
+    fn connection(&self) -> ConnectionId {
+        self.outbox.id
+    }
+
+    fn max_message_bytes(&self) -> usize {
+        self.core.config.limits.message_bytes.get()
+    }
+
+    fn send(&mut self, kind: FrameKind, frame: &[u8]) {
+        self.wire.send(kind, frame);
+    }
+
+    /// Nothing is written before the batch has been fanned out, which is all that safety asks of a
+    /// message that is not stored.
+    fn acknowledge(&mut self, kind: FrameKind, frame: &[u8]) {
+        self.send(kind, frame);
+    }
+
+    fn authenticate(&mut self, credentials: Credentials) {
+        self.login = Some(Box::new(credentials));
+    }
+
+    fn subscribe(&mut self, subscription: Subscription<'_>) -> Result<usize, Refusal> {
+        self.flush_batch();
+        self.add_subscription(subscription)
+    }
+
+    fn unsubscribe(&mut self, key: &str) -> bool {
+        self.flush_batch();
+        self.remove_subscription(key)
+    }
+
+    fn is_subscribed(&self, key: &str) -> bool {
+        self.subscriptions.contains(key)
+    }
+
+    fn subscription_keys(&self) -> Vec<Box<str>> {
+        self.subscriptions.keys()
+    }
+
+    fn may_publish(&self, message: &Message) -> Result<(), Refusal> {
+        self.core.admit(self.identity()?, Authority::Grant, message)
+    }
+
+    fn publish_by(&mut self, authority: Authority, mut message: Message) -> Result<(), Refusal> {
+        self.core.admit(self.identity()?, authority, &message)?;
+        message.origin = Some(self.outbox.id);
+        self.batch.push(message);
+        Ok(())
+    }
+}

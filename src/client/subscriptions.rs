@@ -1,0 +1,151 @@
+//! A connection's subscriptions, and the interests in the broker that each stands for.
+
+use foldhash::HashMap;
+use smallvec::{SmallVec, smallvec};
+use wirehub_protocols::{Authority, Form, Message, Pattern, Refusal, Retained, Subscription};
+
+use super::Client;
+use crate::broker::{Interest, Voice, Want};
+
+#[derive(Default)]
+pub struct Subscriptions {
+    by_key: HashMap<Box<str>, Box<Entry>>,
+    /// Personal deliveries for a subscription that has ended may still be in the outbox.
+    may_have_strays: bool,
+}
+
+struct Entry {
+    /// As the client spelled it.
+    pattern: Pattern,
+    authority: Authority,
+    /// Never empty.
+    interests: Interests,
+    _want: Option<Want>,
+}
+
+type Interests = SmallVec<[Interest; 1]>;
+
+impl Subscriptions {
+    pub fn contains(&self, key: &str) -> bool {
+        self.by_key.contains_key(key)
+    }
+
+    pub fn keys(&self) -> Vec<Box<str>> {
+        self.by_key.keys().cloned().collect()
+    }
+
+    pub fn is_stray(&self, message: &Message, form: &Form) -> bool {
+        let wants = |entry: &Entry| {
+            entry.pattern.matches(&message.channel) && entry.form().merge(form).is_some()
+        };
+        self.may_have_strays && !self.by_key.values().any(|entry| wants(entry))
+    }
+
+    pub fn note_outbox_empty(&mut self) {
+        self.may_have_strays = false;
+    }
+}
+
+impl Entry {
+    fn form(&self) -> &Form {
+        &self.interests[0].voice.form
+    }
+}
+
+impl Client {
+    pub(super) fn add_subscription(
+        &mut self,
+        subscription: Subscription<'_>,
+    ) -> Result<usize, Refusal> {
+        let Subscription { key, pattern, form, retained, authority } = subscription;
+        let old = self.subscriptions.by_key.get(key);
+        let limit = self.core.config.limits.subscriptions.get();
+        if old.is_none() && self.subscriptions.by_key.len() >= limit {
+            return Err(Refusal::OverLimit(format!(
+                "a connection may have at most {limit} subscriptions"
+            )));
+        }
+        let (resolved, interests) = self.plan(&pattern, form, authority)?;
+        let replays = retained == Retained::Always || retained == Retained::IfNew && old.is_none();
+        let old_interests = old.map_or(&[][..], |old| &old.interests);
+
+        let broker = &self.core.broker;
+        let replayed =
+            broker.subscribe(&self.outbox, old_interests, &interests, replays.then_some(key));
+        // Only now, so that the subscriber hears the source's first message.
+        let (want, outcome) = match broker.want(&resolved) {
+            Ok(want) => (want, Ok(replayed)),
+            Err(refusal) => (None, Err(refusal)),
+        };
+        self.subscriptions
+            .by_key
+            .insert(key.into(), Box::new(Entry { pattern, authority, interests, _want: want }));
+        if outcome.is_err() {
+            self.remove_subscription(key);
+        }
+        outcome
+    }
+
+    pub(super) fn remove_subscription(&mut self, key: &str) -> bool {
+        let Some(entry) = self.subscriptions.by_key.remove(key) else { return false };
+        self.core.broker.unsubscribe(&self.outbox, &entry.interests);
+        self.subscriptions.may_have_strays = true;
+        if self.outbox.cut_off(key) {
+            self.wire.hold_replies();
+        }
+        true
+    }
+
+    pub(super) fn remove_all_subscriptions(&mut self) {
+        for entry in std::mem::take(&mut self.subscriptions.by_key).into_values() {
+            self.core.broker.unsubscribe(&self.outbox, &entry.interests);
+        }
+    }
+
+    /// Fits each subscription to a changed grant.
+    pub(super) fn regrant_subscriptions(&mut self) -> Result<(), Refusal> {
+        for key in self.subscriptions.keys() {
+            let entry = &self.subscriptions.by_key[&key];
+            let (pattern, form, authority) =
+                (entry.pattern.clone(), entry.form().clone(), entry.authority);
+            self.add_subscription(Subscription {
+                key: &key,
+                pattern,
+                form,
+                retained: Retained::Never,
+                authority,
+            })?;
+        }
+        Ok(())
+    }
+
+    /// The pattern as its source spells it, and the interests that access allows for it.
+    fn plan(
+        &self,
+        pattern: &Pattern,
+        form: Form,
+        authority: Authority,
+    ) -> Result<(Pattern, Interests), Refusal> {
+        let (access, who) = (&self.core.access, self.identity()?);
+        let voice = Voice { form, framing: self.wire.framing, alias: None };
+        let Pattern::Exact(spelled) = pattern else {
+            let interests = access.narrow(who, pattern)?.into_iter().map(|reach| Interest {
+                pattern: reach.pattern,
+                voice: voice.clone(),
+                clearance: reach.clearance,
+            });
+            return Ok((pattern.clone(), interests.collect()));
+        };
+
+        // A grant may use either spelling. Its refusal comes first, so as to tell nothing of a feed.
+        let resolved = self.core.broker.resolve(spelled);
+        access.check_subscribe(who, authority, spelled).or_else(|refusal| match &resolved {
+            Ok(channel) if access.check_subscribe(who, authority, channel).is_ok() => Ok(()),
+            _ => Err(refusal),
+        })?;
+        let channel = resolved?;
+        let voice = Voice { alias: (channel != *spelled).then(|| spelled.clone()), ..voice };
+        let pattern = Pattern::Exact(channel);
+        Ok((pattern.clone(), smallvec![Interest { pattern, voice, clearance: 0 }]))
+    }
+}

@@ -1,0 +1,136 @@
+//! The bytes that are next for a connection's socket: its protocol's replies, and what has been
+//! pulled from its outbox.
+
+use std::{
+    collections::VecDeque,
+    io::{self, IoSlice},
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use bytes::{Buf, Bytes};
+use tokio::io::AsyncWrite;
+use wirehub_protocols::{FrameKind, Framing};
+
+const MAX_CHUNKS_A_WRITE: usize = 256;
+/// The room for chunks that an empty wire keeps.
+const IDLE_CHUNKS: usize = 4;
+
+pub struct Wire {
+    pub framing: Framing,
+    /// Each is whole frames, but for the first after a partial write.
+    chunks: VecDeque<Bytes>,
+    chunk_bytes: usize,
+    /// The replies that follow the last chunk.
+    tail: Vec<u8>,
+    /// Replies overtake the outbox, but an unsubscription's must not. From then on they wait here,
+    /// in one buffer for each fence in the outbox.
+    held: VecDeque<Vec<u8>>,
+    /// What is sent now comes from the outbox, so its turn has come.
+    delivering: bool,
+}
+
+impl Wire {
+    pub fn new(framing: Framing) -> Self {
+        Self {
+            framing,
+            chunks: VecDeque::new(),
+            chunk_bytes: 0,
+            tail: Vec::new(),
+            held: VecDeque::new(),
+            delivering: false,
+        }
+    }
+
+    /// The bytes that are ready to be written.
+    pub fn len(&self) -> usize {
+        self.chunk_bytes + self.tail.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Those bytes, and the replies that wait for a fence.
+    pub fn total_len(&self) -> usize {
+        self.len() + self.held.iter().map(Vec::len).sum::<usize>()
+    }
+
+    pub fn send(&mut self, kind: FrameKind, frame: &[u8]) {
+        let out = self.held.back_mut().filter(|_| !self.delivering).unwrap_or(&mut self.tail);
+        self.framing.write(kind, frame, out);
+    }
+
+    /// Where the transport writes its own frames.
+    pub fn control(&mut self) -> &mut Vec<u8> {
+        &mut self.tail
+    }
+
+    /// Discards everything, for a socket that has gone.
+    pub fn clear(&mut self) {
+        self.chunks.clear();
+        self.chunk_bytes = 0;
+        self.tail.clear();
+    }
+
+    /// Makes every reply ready, for a connection that is ending.
+    pub fn release_all_replies(&mut self) {
+        self.tail.extend(self.held.drain(..).flatten());
+    }
+
+    /// One write, of as much as the socket takes.
+    pub fn poll_write(
+        &mut self,
+        cx: &mut Context<'_>,
+        socket: &mut (impl AsyncWrite + Unpin),
+    ) -> Poll<io::Result<()>> {
+        self.seal_tail();
+        let socket = Pin::new(socket);
+        let mut written = ready!(match self.chunks.as_slices() {
+            // `send` is cheaper than `writev`.
+            ([only], []) => socket.poll_write(cx, only),
+            _ => {
+                let slices =
+                    self.chunks.iter().take(MAX_CHUNKS_A_WRITE).map(|chunk| IoSlice::new(chunk));
+                socket.poll_write_vectored(cx, &slices.collect::<Vec<_>>())
+            }
+        })?;
+        if written == 0 {
+            return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+        }
+        self.chunk_bytes -= written;
+        while let Some(whole) = self.chunks.pop_front_if(|chunk| chunk.len() <= written) {
+            written -= whole.len();
+        }
+        match self.chunks.front_mut() {
+            Some(partial) => partial.advance(written),
+            None => self.chunks.shrink_to(IDLE_CHUNKS),
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    pub(super) fn push(&mut self, frames: Bytes) {
+        self.seal_tail();
+        self.chunk_bytes += frames.len();
+        self.chunks.push_back(frames);
+    }
+
+    pub(super) fn hold_replies(&mut self) {
+        self.held.push_back(Vec::new());
+    }
+
+    pub(super) fn release_replies(&mut self) {
+        self.tail.extend(self.held.pop_front().unwrap_or_default());
+    }
+
+    pub(super) fn set_delivering(&mut self, delivering: bool) {
+        self.delivering = delivering;
+    }
+
+    fn seal_tail(&mut self) {
+        if !self.tail.is_empty() {
+            self.chunk_bytes += self.tail.len();
+            self.chunks.push_back(std::mem::take(&mut self.tail).into());
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! The kinds of value that are checked as they are read, so that an error has a key and a line.
+
+use std::{
+    cell::RefCell,
+    fmt,
+    net::{Ipv4Addr, SocketAddr, ToSocketAddrs},
+    ops::Deref,
+    path::{Path, PathBuf},
+};
+
+use serde::{Deserialize, Deserializer, de::Error};
+
+use super::text;
+use crate::access::PublicKey;
+
+thread_local! {
+    /// The folder of the file that is being read. serde has no other way to pass it down.
+    pub(super) static BASE_FOLDER: RefCell<PathBuf> = RefCell::default();
+}
+
+/// An address to listen on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Address(pub SocketAddr);
+
+/// A path, which if relative is taken from the configuration file's folder.
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[serde(from = "PathBuf")]
+pub struct FilePath(PathBuf);
+
+/// Text that must reach no log or error.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(String);
+
+/// A public key in PEM, or the path of a file that holds one.
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+pub struct TokenKey(pub PublicKey);
+
+impl Default for Address {
+    fn default() -> Self {
+        Self((Ipv4Addr::LOCALHOST, 8080).into())
+    }
+}
+
+impl TryFrom<String> for Address {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        // Where a name has both kinds of address, more clients try IPv4.
+        let resolved = text
+            .to_socket_addrs()
+            .ok()
+            .and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
+        resolved
+            .map(Self)
+            .ok_or_else(|| format!("{text:?} is not an address such as \"127.0.0.1:8080\""))
+    }
+}
+
+impl From<PathBuf> for FilePath {
+    fn from(path: PathBuf) -> Self {
+        Self(BASE_FOLDER.with_borrow(|folder| folder.join(path)))
+    }
+}
+
+impl Deref for FilePath {
+    type Target = Path;
+
+    fn deref(&self) -> &Path {
+        &self.0
+    }
+}
+
+impl Secret {
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl From<&str> for Secret {
+    /// A secret that came from a file often ends with that file's line break.
+    fn from(text: &str) -> Self {
+        Self(text.trim_end_matches(['\r', '\n']).to_owned())
+    }
+}
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        // serde's own message would quote the value.
+        let text = String::deserialize(deserializer)
+            .map_err(|_| Error::custom("expected a string in quotes"))?;
+        Some(Self::from(&*text))
+            .filter(|secret| !secret.0.is_empty())
+            .ok_or_else(|| Error::custom("the secret is empty"))
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<secret>")
+    }
+}
+
+impl TryFrom<String> for TokenKey {
+    type Error = String;
+
+    fn try_from(value: String) -> Result<Self, String> {
+        let pem = if value.contains("-----BEGIN") {
+            value
+        } else {
+            let path = FilePath::from(PathBuf::from(value));
+            text::read(&path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?
+        };
+        Ok(Self(PublicKey::from_pem(&pem)?))
+    }
+}

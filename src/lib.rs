@@ -1,0 +1,15 @@
+//! wirehub, a realtime hub. Its interface is the command line and the wire; `docs/architecture.md`
+//! is the map of what is inside.
+
+mod access;
+mod broker;
+mod cli;
+mod client;
+mod clock;
+mod config;
+mod core;
+mod feeds;
+mod server;
+mod telemetry;
+
+pub use cli::run;

@@ -1,0 +1,108 @@
+//! Publishing and subscribing over plain HTTP.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use axum::{
+    Json,
+    extract::{RawQuery, State},
+    http::StatusCode,
+    response::Response,
+};
+use base64::{Engine, prelude::BASE64_STANDARD};
+use bytes::Bytes;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use wirehub_protocols::{
+    Authority, Channel, CloseReason, Framing, Message, Pattern, Qos, event_stream::EventStream,
+    json,
+};
+
+use super::{ApiError, Connection, Link, Visitor, pipe};
+use crate::{client::Client, core::Core, telemetry::ProtocolName};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct Publication<'a> {
+    channel: String,
+    #[serde(borrow)]
+    data: &'a RawValue,
+    event: Option<String>,
+    retain: Option<bool>,
+    encoding: Option<Encoding>,
+    content_type: Option<String>,
+    headers: Option<BTreeMap<String, String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Encoding {
+    Base64,
+}
+
+pub async fn publish(
+    State(core): State<Arc<Core>>,
+    visitor: Visitor,
+    body: Bytes,
+) -> Result<Json<serde_json::Value>, ApiError> {
+    let who = visitor.identified()?;
+    let message =
+        serde_json::from_slice::<Publication>(&body).map_err(malformed)?.into_message()?;
+    core.admit(who, Authority::Grant, &message)?;
+    core.broker.publish(&mut vec![message]).eased().await;
+    Ok(Json(serde_json::json!({})))
+}
+
+pub async fn subscribe(
+    State(core): State<Arc<Core>>,
+    visitor: Visitor,
+    RawQuery(query): RawQuery,
+) -> Result<Response, ApiError> {
+    visitor.identified()?;
+    let query = query.unwrap_or_default();
+    let names = url::form_urlencoded::parse(query.as_bytes()).filter(|(name, _)| name == "channel");
+    let patterns = names.map(|(_, text)| Pattern::parse(&text)).collect::<Result<Vec<_>, _>>()?;
+    if patterns.is_empty() {
+        return Err(ApiError::new(
+            StatusCode::BAD_REQUEST,
+            "name a channel: /api/subscribe?channel=a.b",
+        ));
+    }
+
+    let client =
+        Client::new(core, visitor.arrival(ProtocolName::EventStream), Framing::EventStream);
+    let mut connection = Connection::new(client, EventStream::new(patterns));
+    connection.open().map_err(|reason| match reason {
+        CloseReason::Refused(refusal) => refusal.into(),
+        other => ApiError::new(StatusCode::BAD_REQUEST, other),
+    })?;
+    let (transport, ends) = pipe::pipe();
+    connection.spawn(Link::bare(transport));
+    Ok(pipe::event_stream(ends.output, ends.input))
+}
+
+impl Publication<'_> {
+    fn into_message(self) -> Result<Message, ApiError> {
+        let mut message =
+            json::message_from(Channel::parse(&self.channel)?, self.data).map_err(malformed)?;
+        if let Some(Encoding::Base64) = self.encoding {
+            let decoded = BASE64_STANDARD
+                .decode(&message.payload)
+                .ok()
+                .filter(|_| message.content_type.is_none());
+            message.payload =
+                decoded.ok_or_else(|| malformed("`data` is not a base64 string"))?.into();
+        }
+        let mut headers = self.headers.unwrap_or_default();
+        message.event = self.event.or(headers.remove("event")).map(Into::into);
+        message.headers =
+            headers.into_iter().map(|(name, value)| (name.into(), value.into())).collect();
+        message.content_type = self.content_type.map(Into::into).or(message.content_type);
+        message.retain = self.retain.unwrap_or(false);
+        message.qos = Qos::AtLeastOnce;
+        Ok(message)
+    }
+}
+
+fn malformed(cause: impl std::fmt::Display) -> ApiError {
+    ApiError::new(StatusCode::BAD_REQUEST, format!("malformed publication: {cause}"))
+}

@@ -1,0 +1,295 @@
+//! The one driver for every protocol and transport: it reads, writes and keeps the time.
+
+use std::{
+    future::poll_fn,
+    pin::{Pin, pin},
+    task::{Context, Poll},
+    time::{Duration, Instant},
+};
+
+use bytes::BytesMut;
+use futures_util::future::BoxFuture;
+use tokio::time::{Sleep, sleep_until};
+use wirehub_protocols::{
+    CloseReason, Event, Flow, FrameKind, Protocol,
+    websocket::{self, Incoming},
+};
+
+use super::{
+    link::{Link, Transport},
+    liveness::{Due, Liveness},
+};
+use crate::client::Client;
+
+/// How much one turn writes before other connections have theirs.
+const TURN_BYTES: usize = 128 * 1024;
+
+pub struct Connection {
+    pub client: Client,
+    protocol: Box<dyn Protocol>,
+    liveness: Liveness,
+    /// Back-pressure: nothing is read until this is ready.
+    pause: Option<BoxFuture<'static, ()>>,
+    blocked_since: Option<Instant>,
+    opened: bool,
+    /// The code of the client's WebSocket close frame, to be echoed.
+    clients_code: Option<u16>,
+}
+
+impl Connection {
+    pub fn new(client: Client, protocol: impl Protocol + 'static) -> Self {
+        Self {
+            liveness: Liveness::new(Instant::now()),
+            client,
+            protocol: Box::new(protocol),
+            pause: None,
+            blocked_since: None,
+            opened: false,
+            clients_code: None,
+        }
+    }
+
+    /// Serves the connection over `link` to its end, in a task of its own.
+    pub fn spawn<T: Transport>(mut self, mut link: Link<T>) {
+        tokio::spawn(async move {
+            let reason = self.attach(&mut link).await;
+            // Boxed, so that a live connection's task has no room to keep for it.
+            Box::pin(self.finish(link, reason)).await;
+        });
+    }
+
+    /// Lets the protocol begin. [`Self::attach`] does so too; a route calls this first when a
+    /// refusal should be an HTTP status.
+    pub fn open(&mut self) -> Flow {
+        if std::mem::replace(&mut self.opened, true) {
+            return Ok(());
+        }
+        self.drive(|protocol, client| protocol.open(client))
+    }
+
+    /// Serves the connection until it should end. Cancelling this loses nothing.
+    pub async fn attach<T: Transport>(&mut self, link: &mut Link<T>) -> CloseReason {
+        if let Err(reason) = self.open() {
+            return reason;
+        }
+        // Due at once, so that the first turn sets it.
+        let mut timer = pin!(sleep_until(self.liveness.opened.into()));
+        let mut is_first_turn = true;
+        poll_fn(|cx| {
+            match self.turn(cx, link, timer.as_mut(), std::mem::take(&mut is_first_turn)) {
+                Ok(()) => Poll::Pending,
+                Err(reason) => Poll::Ready(reason),
+            }
+        })
+        .await
+    }
+
+    /// The socket has broken. Returns how long the protocol can wait for another, if it can.
+    pub fn suspend(&mut self) -> Option<Duration> {
+        // Publishers must not wait for this outbox meanwhile.
+        self.client.outbox.park(std::task::Waker::noop(), Some(Instant::now())).ok()?;
+        self.protocol.suspend()
+    }
+
+    /// Prepares a suspended connection to be attached to a new socket.
+    pub fn resume(&mut self) -> Flow {
+        self.client.wire.clear();
+        self.liveness.hear(Instant::now());
+        self.drive(|protocol, client| protocol.resume(client))
+    }
+
+    /// Tells the client why the connection ends, as far as it still listens.
+    pub async fn finish<T: Transport>(mut self, link: Link<T>, reason: CloseReason) {
+        self.close(&reason);
+        if reason != CloseReason::Lost {
+            link.hang_up(&mut self.client.wire, self.client.core.config.limits.close_timeout())
+                .await;
+        }
+    }
+
+    /// Leaves the broker, and puts the protocol's and the transport's last words on the wire.
+    pub fn close(&mut self, reason: &CloseReason) {
+        let client = &mut self.client;
+        client.flush_batch();
+        client.outbox.close(reason.clone());
+        if !reason.is_departure() {
+            _ = client.pull(&mut *self.protocol, client.core.config.limits.outbox_bytes.get());
+        }
+        client.wire.release_all_replies();
+        let code = self.protocol.close(reason, client);
+        client.depart();
+        if client.wire.framing.is_websocket() {
+            let text = if reason.is_departure() { String::new() } else { reason.to_string() };
+            websocket::write_close(self.clients_code.unwrap_or(code), &text, client.wire.control());
+        }
+
+        client.core.metrics.count_reason(reason);
+        let (id, protocol, peer) =
+            (client.outbox.id, client.arrival.protocol.label(), client.arrival.peer);
+        if reason.is_departure() || *reason == CloseReason::ShuttingDown {
+            tracing::debug!(%id, protocol, %peer, reason = ?reason.to_string(), "connection closed");
+        } else {
+            tracing::info!(%id, protocol, %peer, reason = ?reason.to_string(), "connection closed");
+        }
+    }
+
+    /// Does a bounded amount of whatever can be done, and arranges to be woken for the rest.
+    fn turn<T: Transport>(
+        &mut self,
+        cx: &mut Context<'_>,
+        link: &mut Link<T>,
+        mut timer: Pin<&mut Sleep>,
+        is_first: bool,
+    ) -> Flow {
+        let timer_rang = is_first || timer.is_elapsed();
+        let heard = self.read(cx, link)?;
+        if timer_rang {
+            self.keep_time()?;
+        }
+        let involved = self.write(cx, link)?;
+
+        // A delivery can only move deadlines later, and a timer that rings early is simply reset.
+        if timer_rang || heard || involved {
+            self.publish_batch();
+            let (deadline, _) = self.next_due();
+            if timer_rang || deadline < timer.deadline().into_std() {
+                timer.as_mut().reset(deadline.into());
+                if timer.poll(cx).is_ready() {
+                    cx.waker().wake_by_ref();
+                }
+            }
+        }
+        self.client.outbox.park(cx.waker(), self.blocked_since)
+    }
+
+    /// Returns whether anything came.
+    fn read<T: Transport>(
+        &mut self,
+        cx: &mut Context<'_>,
+        link: &mut Link<T>,
+    ) -> Result<bool, CloseReason> {
+        if let Some(pause) = &mut self.pause {
+            if pause.as_mut().poll(cx).is_pending() {
+                // It is the hub that is not listening.
+                self.liveness.hear(Instant::now());
+                return Ok(false);
+            }
+            self.pause = None;
+        }
+        // A client that asks and never reads the answers is made to wait.
+        if self.client.wire.total_len() > self.client.core.config.limits.outbox_bytes.get() {
+            return Ok(false);
+        }
+        let Poll::Ready(input) = link.poll_read(cx, self.client.core.broker.batch_bytes()) else {
+            return Ok(false);
+        };
+        let mut input = input.ok_or(CloseReason::Lost)?;
+        self.liveness.hear(Instant::now());
+        match &mut link.decoder {
+            Some(decoder) => {
+                while let Some(incoming) = decoder.decode(&mut input)? {
+                    self.handle_websocket(incoming)?;
+                }
+                link.keep(input);
+            }
+            None => self.receive(FrameKind::Binary, input)?,
+        }
+        self.publish_batch();
+        // There may be more, and only a read that finds nothing asks the socket to wake this task.
+        cx.waker().wake_by_ref();
+        Ok(true)
+    }
+
+    fn handle_websocket(&mut self, incoming: Incoming) -> Flow {
+        match incoming {
+            Incoming::Message(kind, data) => self.receive(kind, data)?,
+            Incoming::Ping(payload) => websocket::write_pong(&payload, self.client.wire.control()),
+            Incoming::Pong => {}
+            Incoming::Close(code) => {
+                self.clients_code = code;
+                return Err(CloseReason::ClosedByClient);
+            }
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, kind: FrameKind, data: BytesMut) -> Flow {
+        self.drive(|protocol, client| protocol.receive(kind, data, client))
+    }
+
+    /// Calls the protocol, and answers any login that it asks for.
+    fn drive(&mut self, call: impl FnOnce(&mut dyn Protocol, &mut Client) -> Flow) -> Flow {
+        call(&mut *self.protocol, &mut self.client)?;
+        while let Some(outcome) = self.client.finish_login() {
+            self.protocol.handle_event(Event::Authenticated(outcome), &mut self.client)?;
+        }
+        Ok(())
+    }
+
+    fn publish_batch(&mut self) {
+        if let Some(congestion) =
+            self.client.flush_batch().filter(|congestion| !congestion.is_clear())
+        {
+            self.pause.get_or_insert_with(|| Box::pin(congestion.eased()));
+        }
+    }
+
+    /// Returns whether the protocol was involved.
+    fn write<T: Transport>(
+        &mut self,
+        cx: &mut Context<'_>,
+        link: &mut Link<T>,
+    ) -> Result<bool, CloseReason> {
+        let involved = self.client.pull(&mut *self.protocol, TURN_BYTES)?;
+        let wire = &mut self.client.wire;
+        let before = wire.len();
+        let mut is_blocked = false;
+        while !wire.is_empty() && !is_blocked {
+            match wire.poll_write(cx, &mut link.transport) {
+                Poll::Ready(written) => written.map_err(|_| CloseReason::Lost)?,
+                Poll::Pending => is_blocked = true,
+            }
+        }
+        if wire.len() < before {
+            self.blocked_since = None;
+            self.liveness.speak();
+        }
+        self.blocked_since = is_blocked.then(|| self.blocked_since.unwrap_or_else(Instant::now));
+        if !is_blocked && before > self.client.core.config.limits.outbox_bytes.get() {
+            // Reading had stopped for want of room.
+            cx.waker().wake_by_ref();
+        }
+        Ok(involved)
+    }
+
+    fn next_due(&mut self) -> (Instant, Due) {
+        let client = &self.client;
+        self.liveness.want(self.protocol.keep_alive());
+        self.liveness.next_due(
+            &client.core.config.limits,
+            client.wire.framing,
+            client.arrival.identity.as_deref(),
+        )
+    }
+
+    /// Does the first thing that is due; the timer rings again for any other.
+    fn keep_time(&mut self) -> Flow {
+        let (deadline, due) = self.next_due();
+        let now = Instant::now();
+        match due {
+            _ if deadline > now => Ok(()),
+            Due::Close(reason) => Err(reason),
+            Due::Wake => self.drive(|protocol, client| protocol.handle_timeout(client)),
+            Due::Heartbeat => {
+                self.liveness.speak();
+                self.protocol.send_heartbeat(&mut self.client);
+                Ok(())
+            }
+            Due::Ping => {
+                self.liveness.ping(now);
+                self.client.wire.framing.write_ping(self.client.wire.control());
+                Ok(())
+            }
+        }
+    }
+}

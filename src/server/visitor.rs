@@ -1,0 +1,75 @@
+//! Who is behind an HTTP request.
+
+use std::{net::SocketAddr, sync::Arc};
+
+use axum::{
+    extract::FromRequestParts,
+    http::{StatusCode, header, request::Parts},
+};
+use base64::{Engine, prelude::BASE64_STANDARD};
+use wirehub_protocols::Refusal;
+
+use super::ApiError;
+use crate::{access::Identity, client::Arrival, core::Core, telemetry::ProtocolName};
+
+/// The address that a request came from, as an extension of the request.
+#[derive(Debug, Clone, Copy)]
+pub struct Peer(pub SocketAddr);
+
+/// A request's sender. Wrong credentials are refused with 401 before a handler sees one.
+pub struct Visitor {
+    pub peer: SocketAddr,
+    /// `None` without credentials, on a hub with no anonymous access.
+    pub identity: Option<Arc<Identity>>,
+}
+
+impl Visitor {
+    /// For a route or protocol that has no later login.
+    pub fn identified(&self) -> Result<&Arc<Identity>, Refusal> {
+        self.identity.as_ref().ok_or(Refusal::NoCredentials)
+    }
+
+    pub fn arrival(self, protocol: ProtocolName) -> Arrival {
+        Arrival { protocol, peer: self.peer, identity: self.identity }
+    }
+}
+
+impl FromRequestParts<Arc<Core>> for Visitor {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, core: &Arc<Core>) -> Result<Self, ApiError> {
+        let Some(&Peer(peer)) = parts.extensions.get() else {
+            return Err(ApiError::new(
+                StatusCode::INTERNAL_SERVER_ERROR,
+                "the request has no peer address",
+            ));
+        };
+        let identity = match core.access.identify(presented_token(parts)?.as_deref()) {
+            Err(Refusal::NoCredentials) => None,
+            identity => Some(identity?),
+        };
+        Ok(Self { peer, identity })
+    }
+}
+
+fn presented_token(parts: &Parts) -> Result<Option<Vec<u8>>, Refusal> {
+    let Some(authorization) = parts.headers.get(header::AUTHORIZATION) else {
+        let mut query =
+            url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
+        let token =
+            query.find(|(name, _)| name == "access_token").map(|(_, token)| token.into_owned());
+        return Ok(token.map(String::into_bytes));
+    };
+    let token = match authorization.to_str().unwrap_or_default().split_once(' ') {
+        Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => Some(token.into()),
+        Some((scheme, pair)) if scheme.eq_ignore_ascii_case("basic") => basic_password(pair),
+        _ => None,
+    };
+    let expected = "Authorization must be `Bearer TOKEN`, or Basic with the token as the password";
+    token.map(Some).ok_or_else(|| Refusal::BadCredentials(expected.into()))
+}
+
+fn basic_password(encoded: &str) -> Option<Vec<u8>> {
+    let pair = BASE64_STANDARD.decode(encoded.trim()).ok()?;
+    pair.splitn(2, |byte| *byte == b':').nth(1).map(Vec::from)
+}

@@ -1,0 +1,18 @@
+//! Logs and metrics.
+
+mod metrics;
+
+use std::io::IsTerminal;
+
+use anyhow::Context;
+pub use metrics::{Counter, Metrics, ProtocolName};
+use tracing_subscriber::{filter::Targets, fmt, prelude::*};
+
+/// Sends logs to standard error. `filter` is a level, or a list such as `warn,wirehub::feeds=debug`.
+pub fn start_logs(filter: &str) -> anyhow::Result<()> {
+    let targets: Targets =
+        filter.parse().with_context(|| format!("{filter:?} is not a log filter"))?;
+    let lines =
+        fmt::layer().with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal());
+    Ok(tracing_subscriber::registry().with(lines.with_target(false)).with(targets).try_init()?)
+}
