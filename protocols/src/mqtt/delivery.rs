@@ -10,6 +10,10 @@ use super::{
 };
 use crate::{Channel, Encoded, Encoder, FrameKind, Message, Qos};
 
+/// Merging is quadratic and happens during fan-out, so further subscriptions get a further copy,
+/// as the specification allows. Only subscription identifiers can make so many differ.
+const MAX_MERGED: usize = 64;
+
 /// How a client wants the messages of one subscription, or of several that overlap.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Delivery {
@@ -99,7 +103,8 @@ impl Encoder for Delivery {
         let mut subscriptions = [&*self.subscriptions, &*other.subscriptions].concat();
         subscriptions.sort();
         subscriptions.dedup();
-        Some(Self { subscriptions: subscriptions.into(), ..*self })
+        (subscriptions.len() <= MAX_MERGED)
+            .then(|| Self { subscriptions: subscriptions.into(), ..*self })
     }
 }
 

@@ -1,6 +1,6 @@
 //! What a connected client does: send, subscribe, acknowledge and leave.
 
-use std::mem;
+use std::{collections::BTreeMap, mem};
 
 use super::{
     delivery::{Delivery, EVENT, TOPIC, is_reserved},
@@ -21,13 +21,20 @@ const RETAIN: &str = "retain";
 pub struct Session {
     pub terms: Terms,
     transactions: Transactions,
+    /// Under 1.0, which unsubscribes by destination too: that of each subscription key.
+    destinations: BTreeMap<Box<str>, Box<str>>,
     /// Most senders repeat their destination, which then needs no checking and no allocation.
     last_sent_to: Option<Channel>,
 }
 
 impl Session {
     pub fn new(terms: Terms) -> Self {
-        Self { terms, transactions: Transactions::default(), last_sent_to: None }
+        Self {
+            terms,
+            transactions: Transactions::default(),
+            destinations: BTreeMap::new(),
+            last_sent_to: None,
+        }
     }
 
     pub fn handle(&mut self, mut frame: Frame<'_>, hub: &mut dyn Hub) -> Flow {
@@ -92,7 +99,7 @@ impl Session {
         Ok(())
     }
 
-    fn subscribe(&self, frame: &Frame<'_>, hub: &mut dyn Hub) -> Flow {
+    fn subscribe(&mut self, frame: &Frame<'_>, hub: &mut dyn Hub) -> Flow {
         let version = self.terms.version;
         let destination = destination(frame)?;
         let pattern = Pattern::parse(topic_name(destination)?).map_err(Refusal::from)?;
@@ -110,31 +117,30 @@ impl Session {
                 return Err(CloseReason::Violation(cause));
             }
         };
-        if let Some(id) = id.filter(|id| self.key_with_id(id, hub).is_some()) {
+        if let Some(id) = id.filter(|id| hub.is_subscribed(id)) {
             return Err(CloseReason::Violation(format!("subscription id {id:?} is in use")));
         }
-        // 1.0 unsubscribes by either, so its key holds both. Its headers cannot hold a line feed.
-        let key = match (version, id) {
-            (Version::V10, Some(id)) => &format!("{destination}\n{id}"),
-            _ => id.unwrap_or(destination),
-        };
+        // No 1.0 header can hold a line feed, so this is never another subscription's id.
+        let key = id.map_or_else(|| format!("\n{destination}"), str::to_owned);
         let form = Form::new(Delivery::new(version, id, destination, expects_ack));
-        hub.subscribe(Subscription::new(key, pattern, form))?;
+        hub.subscribe(Subscription::new(&key, pattern, form))?;
+        if version == Version::V10 {
+            self.destinations.insert(key.into(), destination.into());
+        }
         Ok(())
     }
 
     /// Ending a subscription that is not there is no error: what the client wants is already so.
-    fn unsubscribe(&self, frame: &Frame<'_>, hub: &mut dyn Hub) -> Flow {
-        let keys = match self.subscription_id(frame)? {
-            Some(id) => Vec::from_iter(self.key_with_id(id, hub)),
-            None => {
-                let destination = destination(frame)?;
-                let mut keys = hub.subscription_keys();
-                keys.retain(|key| key.split('\n').next() == Some(destination));
-                keys
-            }
-        };
-        for key in keys {
+    fn unsubscribe(&mut self, frame: &Frame<'_>, hub: &mut dyn Hub) -> Flow {
+        if let Some(id) = self.subscription_id(frame)? {
+            self.destinations.remove(id);
+            hub.unsubscribe(id);
+            return Ok(());
+        }
+        let unwanted = destination(frame)?;
+        for (key, _) in
+            self.destinations.extract_if(.., |_, destination| **destination == *unwanted)
+        {
             hub.unsubscribe(&key);
         }
         Ok(())
@@ -149,13 +155,6 @@ impl Session {
             }
             id => Ok(id),
         }
-    }
-
-    fn key_with_id(&self, id: &str, hub: &dyn Hub) -> Option<Box<str>> {
-        if self.terms.version != Version::V10 {
-            return hub.is_subscribed(id).then(|| id.into());
-        }
-        hub.subscription_keys().into_iter().find(|key| key.split('\n').nth(1) == Some(id))
     }
 
     /// A topic keeps nothing, so a well-formed ACK or NACK has nothing to settle.

@@ -137,6 +137,16 @@ fn overlapping_filters_give_one_copy_for_those_that_want_it() {
 }
 
 #[test]
+fn one_copy_serves_at_most_64_identifiers() {
+    let mut client = connected(5, &[]);
+    for id in 1..=65 {
+        client.subscribe(&format!("{}#", "a/".repeat(id.into())), 0, &[0x0B, id]);
+        client.deliver(&message(&"a.".repeat(99), AtMostOnce));
+        assert_eq!(client.take_frames().len(), if id <= 64 { 1 } else { 2 });
+    }
+}
+
+#[test]
 fn retain_is_set_on_a_replay_or_as_published() {
     for (options, replayed, first_byte) in [(0, false, 0x30), (0, true, 0x31), (8, false, 0x31)] {
         let mut message = message("a", AtMostOnce);
