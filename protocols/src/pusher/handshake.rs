@@ -51,3 +51,19 @@ impl Protocol for Rejection {
         *self as u16
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Rig;
+
+    #[test]
+    fn a_rejection_is_an_error_and_a_close_with_the_same_code() {
+        for (version, code) in [(None, 4008), (Some("seven"), 4006), (Some("3"), 4007)] {
+            let mut rig = Rig::open(check_version(version).unwrap_err());
+            assert!(rig.take_texts()[0].contains(&format!(r#""code":{code}"#)));
+            assert_eq!(rig.closed.unwrap().1, code);
+        }
+        assert_eq!(check_version(Some("4")).and(check_version(Some("7"))), Ok(()));
+    }
+}

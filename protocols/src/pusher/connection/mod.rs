@@ -1,6 +1,8 @@
 //! One client's WebSocket connection.
 
 mod client_event;
+#[cfg(test)]
+mod tests;
 
 use std::{collections::HashSet, sync::Arc};
 
