@@ -1,27 +1,115 @@
-//! A connection's presence.
+//! A connection's seats and its sign-in, which it holds in its application's realm.
+
+use std::sync::Arc;
 
 use bytestring::ByteString;
-use wirehub_protocols::{Channel, Refusal, presence::*};
+use smallvec::SmallVec;
+use wirehub_protocols::{
+    Channel, Hub, Refusal,
+    presence::{Activity, Departure, Join, Joined, Presence, UserStatus},
+};
 
 use super::Client;
+use crate::broker::presence::{Realm, Seat};
 
+/// Empty for a connection that has entered no realm.
 #[derive(Default)]
-pub struct State {}
+pub struct State(Option<Box<Attendance>>);
+
+struct Attendance {
+    realm: Arc<dyn Realm>,
+    /// No more than the connection's subscriptions, and most often one.
+    seats: SmallVec<[Seat; 1]>,
+    user: Option<ByteString>,
+}
 
 impl Client {
-    pub(super) fn leave_presence(&mut self) {}
+    /// Returns whether the realm has room for this connection.
+    pub fn enter(&mut self, realm: Arc<dyn Realm>) -> bool {
+        let has_room = realm.connect();
+        if has_room {
+            self.presence.0 =
+                Some(Box::new(Attendance { realm, seats: SmallVec::new(), user: None }));
+        }
+        has_room
+    }
+
+    pub(super) fn leave_presence(&mut self) {
+        let Some(attendance) = self.presence.0.take() else { return };
+        let Attendance { realm, seats, user } = *attendance;
+        for seat in &seats {
+            realm.leave(seat, Departure::Disconnected);
+        }
+        if let Some(user) = user {
+            realm.sign_out(self.outbox.id, &user);
+        }
+        realm.disconnect();
+    }
 }
 
 impl Presence for Client {
-    fn join(&mut self, _: Join) -> Result<Joined, Refusal> {
-        Err(Refusal::Unavailable("no presence".into()))
+    fn join(&mut self, mut join: Join) -> Result<Joined, Refusal> {
+        let attendance = self.presence.attendance()?;
+        let realm = attendance.realm.clone();
+        if attendance.find(&join.channel).is_some() {
+            return Ok(Joined {
+                is_new: false,
+                retained: 0,
+                members: realm.members(&join.channel),
+            });
+        }
+        let seat = Seat { channel: join.channel.clone(), member: join.member.take().map(Box::new) };
+        let mut retained = 0;
+        let members = realm.join(self.outbox.id, &seat, &mut || {
+            self.subscribe(join.subscription()).map(|count| retained = count)
+        })?;
+        self.presence.attendance()?.seats.push(seat);
+        Ok(Joined { is_new: true, retained, members })
     }
-    fn leave(&mut self, _: &Channel) {}
-    fn member_id(&self, _: &Channel) -> Option<ByteString> {
-        None
+
+    fn leave(&mut self, channel: &Channel) {
+        self.unsubscribe(channel.as_str());
+        if let Ok(attendance) = self.presence.attendance()
+            && let Some(index) = attendance.find(channel)
+        {
+            attendance.realm.leave(&attendance.seats.swap_remove(index), Departure::Unsubscribed);
+        }
     }
-    fn sign_in(&mut self, _: ByteString, _: Vec<ByteString>) -> Result<Vec<UserStatus>, Refusal> {
-        Err(Refusal::Unavailable("no presence".into()))
+
+    fn member_id(&self, channel: &Channel) -> Option<ByteString> {
+        let attendance = self.presence.0.as_ref()?;
+        Some(attendance.seats[attendance.find(channel)?].member.as_ref()?.id.clone())
     }
-    fn report(&mut self, _: Activity) {}
+
+    fn sign_in(
+        &mut self,
+        user: ByteString,
+        watchlist: Vec<ByteString>,
+    ) -> Result<Vec<UserStatus>, Refusal> {
+        let attendance = self.presence.attendance()?;
+        if let Some(other) = attendance.user.replace(user.clone()).filter(|old| *old != user) {
+            attendance.realm.sign_out(self.outbox.id, &other);
+        }
+        Ok(attendance.realm.sign_in(&self.outbox, &user, watchlist))
+    }
+
+    fn report(&mut self, activity: Activity) {
+        if let Ok(attendance) = self.presence.attendance() {
+            attendance.realm.report(&activity);
+        }
+    }
+}
+
+impl State {
+    fn attendance(&mut self) -> Result<&mut Attendance, Refusal> {
+        self.0
+            .as_deref_mut()
+            .ok_or_else(|| Refusal::Forbidden("use presence without an app".into()))
+    }
+}
+
+impl Attendance {
+    fn find(&self, channel: &Channel) -> Option<usize> {
+        self.seats.iter().position(|seat| seat.channel == *channel)
+    }
 }

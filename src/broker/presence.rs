@@ -1,4 +1,0 @@
-//! Presence.
-
-#[derive(Default)]
-pub struct Presence {}
