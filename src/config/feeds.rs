@@ -1,10 +1,257 @@
-//! `[[feeds]]`.
+//! The `[[feeds]]` tables.
 
-#[derive(Debug, serde::Deserialize)]
+use std::{path::PathBuf, time::Duration};
+
+use serde::Deserialize;
+use url::Url;
+
+use super::FilePath;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// One feed, which owns the channels that start with its name.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(try_from = "Table")]
 pub struct FeedConfig {
     pub name: String,
+    pub(crate) origin: Origin,
+    /// Channels that flow with no subscriber, without the feed's name.
+    pub(crate) pin: Vec<String>,
 }
 
+/// The feeds of a hub with no configuration. Neither does anything before its first subscriber.
 pub fn defaults() -> Vec<FeedConfig> {
-    Vec::new()
+    let feed = |name: &str, origin| FeedConfig { name: name.to_owned(), origin, pin: Vec::new() };
+    let network =
+        Network { url: None, connect_timeout: CONNECT_TIMEOUT, silence_timeout: SILENCE_TIMEOUT };
+    vec![feed("demo", Origin::Demo), feed("binance", Origin::Live(VenueKind::BinanceSpot, network))]
+}
+
+/// Where a feed's messages come from.
+#[derive(Debug, Clone)]
+pub(crate) enum Origin {
+    Demo,
+    Live(VenueKind, Network),
+    Replay(VenueKind, Playback),
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum VenueKind {
+    BinanceSpot,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Network {
+    /// The WebSocket base, where it is not the venue's own.
+    pub url: Option<Url>,
+    pub connect_timeout: Duration,
+    pub silence_timeout: Duration,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Playback {
+    pub path: PathBuf,
+    /// A multiple of the recorded pace; `None` is flat out.
+    pub speed: Option<f64>,
+    pub repeat: bool,
+}
+
+/// A feed as it is written.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Table {
+    name: Name,
+    kind: Kind,
+    url: Option<SocketUrl>,
+    rest_url: Option<RestUrl>,
+    connect_seconds: Option<Seconds>,
+    silence_seconds: Option<Seconds>,
+    #[serde(default)]
+    pin: Vec<String>,
+    replay: Option<FilePath>,
+    speed: Option<Speed>,
+    #[serde(rename = "loop")]
+    repeat: Option<bool>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Kind {
+    BinanceSpot,
+    Demo,
+}
+
+impl TryFrom<Table> for FeedConfig {
+    type Error = String;
+
+    fn try_from(table: Table) -> Result<Self, String> {
+        let origin = table.origin()?;
+        for channel in &table.pin {
+            crate::feeds::route(&origin, channel)
+                .map_err(|cause| format!("`pin` has {channel:?}: {cause}"))?;
+        }
+        Ok(Self { name: table.name.0, origin, pin: table.pin })
+    }
+}
+
+impl Table {
+    fn origin(&self) -> Result<Origin, String> {
+        let playback_keys = [("speed", self.speed.is_some()), ("loop", self.repeat.is_some())];
+        let venue_keys = [
+            ("url", self.url.is_some()),
+            ("rest_url", self.rest_url.is_some()),
+            ("connect_seconds", self.connect_seconds.is_some()),
+            ("silence_seconds", self.silence_seconds.is_some()),
+            ("replay", self.replay.is_some()),
+        ];
+        if self.replay.is_none() {
+            refuse_keys(&playback_keys, "without `replay`")?;
+        }
+        let venue = match self.kind {
+            Kind::BinanceSpot => VenueKind::BinanceSpot,
+            Kind::Demo => return refuse_keys(&venue_keys, "in a demo feed").map(|()| Origin::Demo),
+        };
+        if let Some(path) = &self.replay {
+            let playback = Playback {
+                path: path.to_path_buf(),
+                speed: self.speed.map_or(Some(1.0), |speed| speed.0),
+                repeat: self.repeat.unwrap_or(false),
+            };
+            return Ok(Origin::Replay(venue, playback));
+        }
+        let network = Network {
+            url: self.url.clone().map(|url| url.0),
+            connect_timeout: self.connect_seconds.map_or(CONNECT_TIMEOUT, |seconds| seconds.0),
+            silence_timeout: self.silence_seconds.map_or(SILENCE_TIMEOUT, |seconds| seconds.0),
+        };
+        Ok(Origin::Live(venue, network))
+    }
+}
+
+fn refuse_keys(keys: &[(&str, bool)], place: &str) -> Result<(), String> {
+    match keys.iter().find(|(_, is_set)| *is_set) {
+        Some((key, _)) => Err(format!("`{key}` means nothing {place}")),
+        None => Ok(()),
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+struct Name(String);
+
+impl TryFrom<String> for Name {
+    type Error = &'static str;
+
+    fn try_from(name: String) -> Result<Self, Self::Error> {
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
+        if (1..=64).contains(&name.len()) && name.bytes().all(is_plain) {
+            Ok(Self(name))
+        } else {
+            Err("a feed's name is 1 to 64 letters, digits, `-` or `_`")
+        }
+    }
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+struct SocketUrl(Url);
+
+impl TryFrom<String> for SocketUrl {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        parse_url(&text, "ws").map(Self)
+    }
+}
+
+/// Only checked: no channel of any feed needs a REST call.
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+struct RestUrl;
+
+impl TryFrom<String> for RestUrl {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        parse_url(&text, "http").map(|_| Self)
+    }
+}
+
+/// The errors leave the text out, because a URL may hold a secret.
+fn parse_url(text: &str, scheme: &str) -> Result<Url, String> {
+    let expected = format!("expected a URL that starts with {scheme}:// or {scheme}s://");
+    let url = Url::parse(text).map_err(|cause| format!("{expected} ({cause})"))?;
+    if !matches!(url.scheme().strip_prefix(scheme), Some("" | "s")) {
+        Err(expected)
+    } else if !url.username().is_empty() || url.password().is_some() {
+        Err("a feed's URL cannot hold a user name or password".to_owned())
+    } else {
+        Ok(url)
+    }
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "f64")]
+struct Seconds(Duration);
+
+impl TryFrom<f64> for Seconds {
+    type Error = &'static str;
+
+    fn try_from(seconds: f64) -> Result<Self, Self::Error> {
+        if (1.0..=3600.0).contains(&seconds) {
+            Ok(Self(Duration::from_secs_f64(seconds)))
+        } else {
+            Err("expected 1 to 3600 seconds")
+        }
+    }
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "f64")]
+struct Speed(Option<f64>);
+
+impl TryFrom<f64> for Speed {
+    type Error = &'static str;
+
+    fn try_from(speed: f64) -> Result<Self, Self::Error> {
+        if speed.is_finite() && speed >= 0.0 {
+            Ok(Self((speed > 0.0).then_some(speed)))
+        } else {
+            Err("expected a multiple of the recorded pace, such as 1.0, or 0 for flat out")
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(keys: &str) -> String {
+        toml::from_str::<FeedConfig>(keys).unwrap_err().message().to_owned()
+    }
+
+    #[test]
+    fn mistakes_are_named() {
+        for (key, cause) in [
+            ("url = 'https://example.com'", "starts with ws:// or wss://"),
+            ("url = 'ws://user:hunter2@example.com'", "cannot hold a user name or password"),
+            ("rest_url = 'example.com'", "starts with http:// or https://"),
+            ("speed = 2", "`speed` means nothing without `replay`"),
+            ("speed = -1", "0 for flat out"),
+            ("speed = nan", "0 for flat out"),
+            ("silence_seconds = 0", "1 to 3600 seconds"),
+            ("pin = ['trades.*']", r#"`pin` has "trades.*": "*" is not a Binance symbol"#),
+            ("pins = []", "unknown field `pins`"),
+        ] {
+            let refusal = refusal(&format!("name = 'b'\nkind = 'binance-spot'\n{key}"));
+            assert!(refusal.contains(cause), "{key}: {refusal}");
+        }
+        assert!(refusal("name = 'a.b'\nkind = 'demo'").contains("letters, digits"));
+        assert!(refusal("name = 'a'\nkind = 'nyse'").contains("`binance-spot`"));
+        assert_eq!(
+            refusal("name = 'a'\nkind = 'demo'\nurl = 'ws://example.com'"),
+            "`url` means nothing in a demo feed"
+        );
+    }
 }

@@ -1,0 +1,131 @@
+//! Keeps a link to another server up for as long as it is needed, and says how that is going.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep_until};
+
+use super::status::{State, Status};
+
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const LONGEST_RETRY: Duration = Duration::from_secs(30);
+
+/// A connection that lasts this long has worked, and the back-off starts over.
+const STEADY: Duration = Duration::from_secs(10);
+
+/// Whatever subscribers or the other side do, attempts stay under Binance's 300 in five minutes.
+const BETWEEN_ATTEMPTS: Duration = Duration::from_millis(1100);
+
+/// Something that connects to another server. The supervisor knows no more of it than this.
+pub trait Link {
+    type Connection;
+
+    fn is_needed(&self) -> bool;
+
+    async fn needed(&mut self);
+
+    async fn connect(&mut self) -> Result<Self::Connection, Failure>;
+
+    /// Runs a connection until it fails or is no longer needed, and reports when it is live.
+    async fn serve(
+        &mut self,
+        connection: Self::Connection,
+        status: &mut Status,
+    ) -> Result<(), Failure>;
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Failure {
+    pub state: State,
+    pub reason: String,
+    pub retry: Retry,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Retry {
+    AtOnce,
+    BackingOff,
+    NotBefore(Duration),
+}
+
+impl Failure {
+    pub fn new(reason: impl Into<String>) -> Self {
+        Self { state: State::Down, reason: reason.into(), retry: Retry::BackingOff }
+    }
+}
+
+pub async fn supervise(mut link: impl Link, mut status: Status) {
+    let mut backoff = Backoff::default();
+    let mut next_attempt = Instant::now();
+    let mut last_failure = None;
+    loop {
+        // A wait that the other side asked for holds even if subscribers leave and come back.
+        sleep_until(next_attempt).await;
+        if !link.is_needed() {
+            status.idle();
+            last_failure = None;
+            link.needed().await;
+        }
+        match last_failure.take() {
+            Some(reason) => status.report(State::Connecting, &format!("trying again: {reason}")),
+            None => status.report(State::Connecting, "opening the connection"),
+        }
+
+        next_attempt = Instant::now() + BETWEEN_ATTEMPTS;
+        let outcome = match link.connect().await {
+            Ok(connection) => {
+                let connected = Instant::now();
+                let outcome = link.serve(connection, &mut status).await;
+                if connected.elapsed() >= STEADY {
+                    backoff = Backoff::default();
+                }
+                outcome
+            }
+            Err(failure) => Err(failure),
+        };
+        if let Err(Failure { state, reason, retry }) = outcome {
+            let now = Instant::now();
+            next_attempt = next_attempt.max(now + backoff.delay(retry));
+            let seconds = (next_attempt - now).as_secs_f64();
+            status.warn(state, &format!("{reason}; next attempt in {seconds:.1} s"));
+            last_failure = Some(reason);
+        } else {
+            status.idle();
+        }
+    }
+}
+
+#[derive(Default)]
+struct Backoff {
+    ceiling: Duration,
+}
+
+impl Backoff {
+    fn delay(&mut self, retry: Retry) -> Duration {
+        let asked = match retry {
+            Retry::AtOnce => return Duration::ZERO,
+            Retry::BackingOff => Duration::ZERO,
+            Retry::NotBefore(asked) => asked,
+        };
+        self.ceiling = (self.ceiling * 2).clamp(FIRST_RETRY, LONGEST_RETRY);
+        // Jitter, so that hubs that were cut off together do not return together.
+        asked + self.ceiling.mul_f64(rand::random_range(0.5..=1.0))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn delays_double_up_to_a_ceiling_and_add_to_what_was_asked() {
+        let mut backoff = Backoff::default();
+        for ceiling in [500, 1000, 2000, 4000, 8000, 16_000, 30_000, 30_000] {
+            let delay = backoff.delay(Retry::BackingOff).as_millis();
+            assert!((ceiling / 2..=ceiling).contains(&delay), "{delay} of {ceiling}");
+        }
+        assert_ne!(backoff.delay(Retry::BackingOff), backoff.delay(Retry::BackingOff));
+        assert_eq!(backoff.delay(Retry::AtOnce), Duration::ZERO);
+        let asked = Duration::from_secs(120);
+        assert!(backoff.delay(Retry::NotBefore(asked)) > asked);
+    }
+}

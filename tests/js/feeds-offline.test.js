@@ -1,0 +1,145 @@
+// The feeds that need no network: replays, and the demo market.
+
+import assert from "node:assert/strict";
+import { spawnSync } from "node:child_process";
+import { describe, test } from "node:test";
+import { gzipSync } from "node:zlib";
+
+import { aggTrade } from "./support/binance.js";
+import { connect, PROTOCOLS } from "./support/clients.js";
+import {
+  capturedFrames,
+  expectedOfCapture,
+  listen,
+  refusalOf,
+  SPOT_CAPTURE,
+  temporaryFile,
+  tradesIn,
+  watchStatus,
+  WITH_CAPTURE,
+  withFeed,
+} from "./support/feeds.js";
+import { BINARY, OPEN, startHub } from "./support/hub.js";
+
+const TRADES = [1, 2, 3].map((id) => aggTrade("abcusdt", id));
+
+/** The text of a capture whose `frames` are `apart` milliseconds apart. */
+function captureOf(frames, apart = 1) {
+  const lines = [{ t: 0, open: "/stream" }, ...frames.map((ws, index) => ({ t: 1000 + index * apart, ws }))];
+  return lines.map((line) => `${JSON.stringify(line)}\n`).join("");
+}
+
+async function replay(t, content, keys = {}) {
+  return startHub(t, withFeed({ replay: await temporaryFile(t, "capture", content), speed: 0, ...keys }));
+}
+
+async function run(t, command, keys) {
+  const config = await temporaryFile(t, "wirehub.toml", `[server]\nlisten = "127.0.0.1:0"\n${withFeed(keys)}`);
+  return spawnSync(BINARY, [command, "--config", config], { encoding: "utf8", timeout: 60_000 });
+}
+
+const ids = (messages) => messages.map(({ text }) => Number(JSON.parse(text).id));
+
+describe("a replay", { concurrency: 4 }, () => {
+  test("of a real capture has the expected trades, and every payload untouched", WITH_CAPTURE, async (t) => {
+    const hub = await startHub(t, withFeed({ replay: SPOT_CAPTURE, speed: 0 }));
+    const { messages } = await listen(t, hub, "binance/#");
+    await (await watchStatus(t, hub)).reaches("down", /has ended/);
+    const frames = capturedFrames();
+    const all = await messages.take(frames.length + frames.filter((frame) => frame.includes("@aggTrade")).length + 3);
+
+    const raw = all.filter(({ topic }) => topic.startsWith("binance/raw/"));
+    const rebuilt = raw.map(({ topic, text }) => `{"stream":"${topic.split("/")[2]}","data":${text}}`);
+    assert.deepEqual(rebuilt, frames);
+    for (const [symbol, expected] of Object.entries(expectedOfCapture())) {
+      const heard = all.filter(({ topic }) => topic === `binance/trades/${symbol.toLowerCase()}`);
+      const trades = heard.map(({ text }) => JSON.parse(text));
+      assert.deepEqual(
+        [trades.length, trades[0] ?? null, trades.at(-1) ?? null],
+        [expected.trades, expected.first_trade, expected.last_trade],
+      );
+      assert.deepEqual(trades, tradesIn(frames, symbol));
+    }
+  });
+
+  for (const protocol of PROTOCOLS) {
+    test(`of a real capture reaches ${protocol} whole`, WITH_CAPTURE, async (t) => {
+      const client = await connect(t, await startHub(t, withFeed({ replay: SPOT_CAPTURE, speed: 0 })), protocol);
+      await client.subscribe("binance.trades.DENTUSDT");
+      const heard = await client.messages.take(expectedOfCapture().DENTUSDT.trades);
+      assert.deepEqual(heard.map(({ data }) => data), tradesIn(capturedFrames(), "dentusdt"));
+    });
+  }
+
+  test("waits for a subscription other than status, and plays once", async (t) => {
+    const hub = await replay(t, gzipSync(captureOf(TRADES)));
+    const status = await watchStatus(t, hub);
+    await status.reaches("down", /idle/);
+    const { messages } = await listen(t, hub, "binance/trades/abcusdt", "binance/status");
+    await status.reaches("down", /has ended/);
+    const heard = (await messages.take(6)).map(({ text }) => JSON.parse(text));
+    assert.deepEqual(heard.map(({ state, id }) => state ?? id), ["down", "live", "1", "2", "3", "down"]);
+  });
+
+  test("keeps the recorded pace, times its speed", async (t) => {
+    const hub = await replay(t, captureOf(TRADES, 60_000), { speed: 200 });
+    const before = performance.now();
+    const { messages } = await listen(t, hub, "binance/trades/+");
+    assert.deepEqual(ids(await messages.take(3)), [1, 2, 3]);
+    assert.ok(performance.now() - before >= 600);
+  });
+
+  test("loops while somebody listens", async (t) => {
+    const hub = await replay(t, captureOf(TRADES), { speed: 1, loop: true });
+    const status = await watchStatus(t, hub);
+    for (const topic of ["binance/trades/+", "binance/trades/abcusdt"]) {
+      const { client, messages } = await listen(t, hub, topic);
+      assert.deepEqual(ids(await messages.take(7)), [1, 2, 3, 1, 2, 3, 1]);
+      await status.reaches("live");
+      await client.endAsync();
+      await status.reaches("down", /idle/);
+    }
+  });
+
+  test("flat out is held back by its subscriber, and does not overrun it", async (t) => {
+    const filler = "x".repeat(16_000);
+    const frames = Array.from({ length: 200 }, (_, id) => JSON.stringify({ stream: "a@depth", data: { id, filler } }));
+    const { messages } = await listen(t, await replay(t, captureOf(frames), { loop: true }), "binance/raw/a@depth");
+    for (let lap = 0; lap < 30; lap++) assert.deepEqual(ids(await messages.take(200)), [...frames.keys()]);
+  });
+
+  test("plays up to a bad line, and names it, as check does", async (t) => {
+    const path = await temporaryFile(t, "capture", `${captureOf(TRADES)}{"t":2000,"ws":"cut sho`);
+    const hub = await startHub(t, withFeed({ replay: path, speed: 0 }));
+    const { messages } = await listen(t, hub, "binance/trades/abcusdt");
+    assert.deepEqual(ids(await messages.take(3)), [1, 2, 3]);
+    await (await watchStatus(t, hub)).reaches("down", /line 5: EOF while parsing/);
+    const { status, stderr } = await run(t, "check", { replay: path });
+    assert.equal(status, 1);
+    assert.match(stderr, /line 5: EOF while parsing/);
+  });
+
+  test("of a missing file is refused by check and at start-up", async (t) => {
+    for (const command of ["check", "serve"]) {
+      const { status, stderr } = await run(t, command, { replay: "missing.jsonl.gz" });
+      assert.equal(status, 1);
+      assert.match(stderr, /feed `binance`.*cannot replay .*missing\.jsonl\.gz.*No such file/s);
+    }
+  });
+});
+
+test("the demo market trades, and says that it is made up", async (t) => {
+  const hub = await startHub(t, `${OPEN}\n[[feeds]]\nname = "demo"\nkind = "demo"`);
+  await (await watchStatus(t, hub, "demo")).reaches("live", /made-up/);
+  for (const filter of ["demo/trades/BTCUSDT", "demo/trades/+"]) {
+    const { client, messages } = await listen(t, hub, filter);
+    for (const { topic, text } of await messages.take(4)) {
+      const { symbol, id, price, size, side, time, made_up } = JSON.parse(text);
+      assert.equal(topic.toUpperCase(), `DEMO/TRADES/${symbol}`);
+      for (const digits of [id, price, size]) assert.ok(digits.match(/^\d+(\.\d+)?$/) && Number(digits) > 0, text);
+      assert.ok(["buy", "sell"].includes(side) && Math.abs(Date.now() - time) < 120_000 && made_up, text);
+    }
+    await client.endAsync();
+  }
+  assert.match(await refusalOf(hub, "demo.trades.tulips"), /btcusdt, ethusdt/);
+});
