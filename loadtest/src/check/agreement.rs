@@ -1,0 +1,133 @@
+//! Checks messages that carry no stamp, such as a feed's: all subscribers must get the same ones.
+
+use std::{
+    collections::VecDeque,
+    hash::BuildHasher,
+    sync::{Arc, Mutex},
+};
+
+use foldhash::quality::FixedState;
+
+use super::{Batch, Check};
+use crate::clock::Tick;
+
+/// A subscriber that falls further behind than this is not checked until it catches up.
+const MAX_ENTRIES: usize = 1 << 20;
+/// How far from the expected place a message is looked for.
+const SEARCH: usize = 1 << 14;
+
+/// One channel's messages in one protocol, each written down by whoever got it first.
+#[derive(Default)]
+pub struct Transcript {
+    forgotten: usize,
+    /// Each message's hash, and when it first arrived.
+    entries: VecDeque<(u64, Tick)>,
+}
+
+/// Follows a [`Transcript`]. Latency is the time behind the first subscriber.
+pub struct Agreement {
+    transcript: Arc<Mutex<Transcript>>,
+    previous: Option<u64>,
+    /// The place of the next message. Subscribers join at different times, so it must be found.
+    place: Option<usize>,
+    /// The places last passed over.
+    gap: std::ops::Range<usize>,
+}
+
+impl Transcript {
+    fn end(&self) -> usize {
+        self.forgotten + self.entries.len()
+    }
+
+    fn get(&self, place: usize) -> Option<(u64, Tick)> {
+        self.entries.get(place.checked_sub(self.forgotten)?).copied()
+    }
+
+    fn find(&self, hash: u64, places: impl Iterator<Item = usize>) -> Option<usize> {
+        places.take(SEARCH).find(|place| self.get(*place).is_some_and(|entry| entry.0 == hash))
+    }
+
+    fn push(&mut self, hash: u64, now: Tick) {
+        if self.entries.len() == MAX_ENTRIES {
+            self.entries.pop_front();
+            self.forgotten += 1;
+        }
+        self.entries.push_back((hash, now));
+    }
+}
+
+impl Agreement {
+    pub fn new(transcript: Arc<Mutex<Transcript>>) -> Self {
+        Self { transcript, previous: None, place: None, gap: 0..0 }
+    }
+}
+
+impl Check for Agreement {
+    fn delivery(&mut self, payload: &[u8], batch: &mut Batch) {
+        let hash = FixedState::default().hash_one(payload);
+        let previous = self.previous.replace(hash);
+        let mut transcript = self.transcript.lock().expect("nothing panics under this lock");
+        let end = transcript.end();
+        let place = self.place.take().filter(|place| *place >= transcript.forgotten);
+        let place = place.or((end == 0).then_some(0));
+        let place = place.or_else(|| Some(transcript.find(previous?, (0..end).rev())? + 1));
+        let Some(place) = place else { return batch.deliveries += 1 };
+
+        if place == end {
+            transcript.push(hash, batch.now);
+        }
+        self.place = Some(place);
+        if let Some((expected, first_arrival)) = transcript.get(place)
+            && expected == hash
+        {
+            self.place = Some(place + 1);
+            batch.deliver(first_arrival);
+        } else if transcript.find(hash, self.gap.clone()).is_some() {
+            batch.faults.reordered += 1;
+        } else if transcript.find(hash, (0..place).rev()).is_some() {
+            batch.faults.duplicated += 1;
+        } else {
+            // If it is nowhere, whoever wrote the transcript missed it.
+            let ahead = transcript.find(hash, place..end);
+            self.gap = place..ahead.unwrap_or(place);
+            self.place = ahead.map(|ahead| ahead + 1);
+            batch.faults.lost += self.gap.len().max(1) as u64;
+            batch.deliveries += 1;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::check::Faults;
+
+    /// Each step is a subscriber and the messages, one a letter, that it reads at once.
+    fn faults(steps: &[(usize, &str)]) -> Faults {
+        let transcript = Arc::<Mutex<Transcript>>::default();
+        let mut subscribers = [(); 2].map(|()| Agreement::new(transcript.clone()));
+        let mut batch = Batch::default();
+        for (subscriber, messages) in steps {
+            for message in messages.bytes() {
+                subscribers[*subscriber].delivery(&[message], &mut batch);
+            }
+        }
+        batch.faults
+    }
+
+    #[test]
+    fn subscribers_may_join_late_and_overtake_each_other() {
+        let steps = [(0, "ab"), (1, "de"), (0, "cde"), (1, "fggh"), (0, "fggh")];
+        assert_eq!(faults(&steps), Faults::default());
+        assert_eq!(faults(&[(0, "cd"), (1, "abcde"), (0, "e")]), Faults::default());
+    }
+
+    #[test]
+    fn every_disagreement_is_caught() {
+        let none = Faults::default();
+        assert_eq!(faults(&[(0, "abcdef"), (1, "abef")]), Faults { lost: 2, ..none });
+        assert_eq!(faults(&[(0, "abd"), (1, "abcd")]), Faults { lost: 1, ..none });
+        assert_eq!(faults(&[(0, "abcd"), (1, "abbcd")]), Faults { duplicated: 1, ..none });
+        assert_eq!(faults(&[(0, "abcde"), (1, "abdce")]), Faults { lost: 1, reordered: 1, ..none });
+    }
+}
