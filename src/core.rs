@@ -8,9 +8,11 @@ use tokio::sync::watch;
 use wirehub_protocols::{Authority, ConnectionId, Message, Refusal};
 
 use crate::{
-    access::{Access, Guards, Identity, Verifier},
-    broker::{Broker, Outbox, RetainedLimits},
-    config::Config,
+    access::{Access, Guards, Identity, Users, Verifier},
+    broker::{Broker, Outbox},
+    config::{Config, User},
+    store::Store,
+    tables::Tables,
     telemetry::Metrics,
 };
 
@@ -18,6 +20,7 @@ pub struct Core {
     pub config: Config,
     pub access: Access,
     pub broker: Arc<Broker>,
+    pub tables: Tables,
     pub metrics: Metrics,
     pub connections: DashMap<ConnectionId, Arc<Outbox>, RandomState>,
     /// Turns true at shutdown, once the connections have closed. Work that should be finished first
@@ -34,19 +37,20 @@ impl Core {
         let auth = &config.auth;
         let secret = auth.jwt_secret.as_ref().map(|secret| secret.expose());
         let verifier = Verifier::new(secret, auth.jwt_public_key.as_ref().map(|key| &key.0))?;
-        let access = Access::new(verifier, auth.anonymous.clone(), guards.clone());
+        let users = Users::new(auth.users.iter().map(User::account));
+        let access = Access::new(verifier, users, auth.anonymous.clone(), guards.clone());
 
-        let limits = &config.limits;
-        let retained = RetainedLimits {
-            count: limits.retained_values.get(),
-            bytes: limits.retained_bytes.get(),
-        };
-        let broker =
-            Broker::new(retained, Box::new(move |channel| guards.listening_depth(channel)));
+        let store = Store::open(config.server.data_dir.as_deref())?;
+        let broker = Arc::new(Broker::open(
+            &config,
+            store,
+            Box::new(move |channel| guards.listening_depth(channel)),
+        )?);
         Ok(Arc::new(Self {
+            tables: Tables::open(&config, &broker)?,
             config,
             access,
-            broker: Arc::new(broker),
+            broker,
             metrics: Metrics::default(),
             connections: DashMap::default(),
             last_call: watch::Sender::new(false),
@@ -62,6 +66,7 @@ impl Core {
     ) -> Result<(), Refusal> {
         let allowed = self.access.check_publish(who, authority, &message.channel);
         allowed
+            .and_then(|()| self.tables.admit(message))
             .and_then(|()| self.broker.admit(message))
             .inspect_err(|refusal| self.metrics.note_refusal(who, refusal))
     }

@@ -10,6 +10,8 @@ mod config;
 mod core;
 mod feeds;
 mod server;
+mod store;
+mod tables;
 mod telemetry;
 
 pub use cli::run;

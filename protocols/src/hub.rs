@@ -4,13 +4,16 @@ use std::{fmt, time::Instant};
 
 use bytes::Bytes;
 
-use crate::{Form, FrameKind, Message, NameError, Pattern, presence::Presence, rpc::Calls};
+use crate::{
+    Form, FrameKind, Message, NameError, Pattern, presence::Presence, queues::Queues, rpc::Calls,
+    tables::Tables,
+};
 
 /// The hub, as one connection sees it. No call blocks or waits.
 ///
 /// Frames leave in the order of these calls. What is sent right after [`Self::subscribe`] precedes
 /// that subscription's messages, and what is sent after [`Self::unsubscribe`] follows the last.
-pub trait Hub: Calls + Presence {
+pub trait Hub: Calls + Presence + Queues + Tables {
     fn now(&self) -> Instant;
 
     fn unix_millis(&self) -> u64;
@@ -24,6 +27,7 @@ pub trait Hub: Calls + Presence {
     fn send(&mut self, kind: FrameKind, frame: &[u8]);
 
     /// Like [`Self::send`], for a frame that tells the client that what it has published is safe.
+    /// It leaves once everything that the connection has caused to be stored is on the disk.
     fn acknowledge(&mut self, kind: FrameKind, frame: &[u8]);
 
     /// Starts a login; [`crate::Event::Authenticated`] follows, before any more input. With no

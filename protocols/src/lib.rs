@@ -11,6 +11,7 @@ mod message;
 mod pattern;
 mod protocol;
 mod reassembly;
+mod state;
 #[cfg(test)]
 mod testing;
 
@@ -20,10 +21,12 @@ pub mod json;
 pub mod mqtt;
 pub mod presence;
 pub mod pusher;
+pub mod queues;
 pub mod rpc;
 pub mod sgc;
 pub mod signalr;
 pub mod stomp;
+pub mod tables;
 pub mod websocket;
 
 pub use channel::{Channel, NameError};
@@ -34,3 +37,4 @@ pub use message::{Extras, Message, Qos};
 pub use pattern::{Pattern, Segment, Wildcard};
 pub use protocol::{CloseReason, Event, Flow, KeepAlive, Protocol};
 pub use reassembly::Reassembly;
+pub use state::{Snapshot, State};

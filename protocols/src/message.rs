@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use bytestring::ByteString;
 
-use crate::{Channel, ConnectionId};
+use crate::{Channel, ConnectionId, State};
 
 /// Payload bytes on a channel, and what describes them.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -44,6 +44,7 @@ pub struct Extras {
     pub declared_utf8: bool,
     /// Unix milliseconds, after which a kept copy is not delivered.
     pub expires_at: Option<u64>,
+    pub state: Option<State>,
 }
 
 /// How sure a publisher wants to be. A publication that the hub acknowledges is at least
@@ -65,6 +66,7 @@ static NO_EXTRAS: Extras = Extras {
     correlation: None,
     declared_utf8: false,
     expires_at: None,
+    state: None,
 };
 
 impl Message {

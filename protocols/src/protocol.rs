@@ -8,7 +8,8 @@ use std::{
 use bytes::BytesMut;
 
 use crate::{
-    Form, FrameKind, Hub, Message, Refusal, presence::PresenceEvent, rpc::CallEvent, websocket,
+    Form, FrameKind, Hub, Message, Refusal, presence::PresenceEvent, queues::QueueEvent,
+    rpc::CallEvent, websocket,
 };
 
 /// `Err` ends the connection; [`Protocol::close`] then has the last word.
@@ -73,6 +74,7 @@ pub enum Event {
     },
     Call(CallEvent),
     Presence(PresenceEvent),
+    Queue(QueueEvent),
 }
 
 /// A protocol's needs of the clock. The driver keeps the time.

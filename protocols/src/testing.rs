@@ -18,6 +18,8 @@ pub struct FakeHub {
     pub retained: Vec<Message>,
     pub calls: crate::rpc::FakeCalls,
     pub presence: crate::presence::FakePresence,
+    pub queues: crate::queues::FakeQueues,
+    pub tables: crate::tables::FakeTables,
     login: Option<Credentials>,
 }
 
@@ -41,6 +43,8 @@ impl<P: Protocol> Rig<P> {
             retained: Vec::new(),
             calls: Default::default(),
             presence: Default::default(),
+            queues: Default::default(),
+            tables: Default::default(),
             login: None,
         };
         let mut rig = Self { protocol, hub, closed: None };

@@ -5,6 +5,7 @@ mod origin;
 #[cfg(test)]
 mod tests;
 mod token;
+mod users;
 
 use std::sync::Arc;
 
@@ -13,10 +14,12 @@ pub use guards::Guards;
 pub use origin::{AllowedOrigin, Origins};
 use serde::Deserialize;
 pub use token::{Claims, PublicKey, Verifier};
+pub use users::{HashedPassword, Users};
 use wirehub_protocols::{Authority, Channel, Pattern, Refusal};
 
 pub struct Access {
     verifier: Verifier,
+    users: Users,
     anonymous: Option<Arc<Identity>>,
     guards: Arc<Guards>,
 }
@@ -55,15 +58,32 @@ impl Identity {
 }
 
 impl Access {
-    pub fn new(verifier: Verifier, anonymous: Option<Grant>, guards: Arc<Guards>) -> Self {
-        Self { verifier, anonymous: anonymous.map(Identity::anonymous), guards }
+    pub fn new(
+        verifier: Verifier,
+        users: Users,
+        anonymous: Option<Grant>,
+        guards: Arc<Guards>,
+    ) -> Self {
+        Self { verifier, users, anonymous: anonymous.map(Identity::anonymous), guards }
     }
 
-    /// Wrong credentials are refused, never treated as none.
-    pub fn identify(&self, token: Option<&[u8]>) -> Result<Arc<Identity>, Refusal> {
-        match token {
-            Some(token) => self.verifier.verify(token).map(Arc::new),
-            None => self.anonymous.clone().ok_or(Refusal::NoCredentials),
+    /// `secret` is a token, or the password of `user`. Without one, a client keeps the identity that
+    /// its transport `presented`, or is anonymous. Wrong credentials are never treated as none.
+    pub async fn log_in(
+        &self,
+        user: Option<&str>,
+        secret: Option<&[u8]>,
+        presented: Option<Arc<Identity>>,
+    ) -> Result<Arc<Identity>, Refusal> {
+        match (user, secret) {
+            (Some(user), Some(password)) if !self.users.is_empty() && !token::is_one(password) => {
+                self.users.verify(user, password).await
+            }
+            (_, Some(token)) => self.verifier.verify(token).map(Arc::new),
+            (Some(user), None) if self.users.contains(user) => {
+                Err(Refusal::BadCredentials("this user has a password".into()))
+            }
+            (_, None) => presented.or_else(|| self.anonymous.clone()).ok_or(Refusal::NoCredentials),
         }
     }
 

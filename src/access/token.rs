@@ -129,3 +129,8 @@ impl Verifier {
         }
     }
 }
+
+/// Whether `secret` has the shape of a JWT, valid or not.
+pub fn is_one(secret: &[u8]) -> bool {
+    jsonwebtoken::decode_header(secret.trim_ascii()).is_ok()
+}

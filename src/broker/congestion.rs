@@ -23,6 +23,8 @@ const STALLED_AFTER: Duration = Duration::from_millis(250);
 const BRISK_BYTES_A_SECOND: f64 = 2e6;
 /// Other publishers can keep an outbox full, so the wait for the hub has an end too.
 const HUB_PATIENCE: Duration = Duration::from_secs(2);
+/// A publisher that has no pace of its own waits this long for a socket that takes nothing.
+const ABANDONED_AFTER: Duration = Duration::from_secs(2);
 const RECHECK_EVERY: Duration = Duration::from_millis(1);
 
 /// Large batches make long runs, and so few writes.
@@ -57,6 +59,19 @@ impl Congestion {
 
     pub fn is_clear(&self) -> bool {
         self.0.is_none()
+    }
+
+    /// Returns when every recipient that still reads has caught up, however slowly.
+    pub async fn cleared(self) {
+        let is_catching_up = |backlog: Backlog| {
+            backlog.bytes > CONGESTED_BYTES
+                && backlog.blocked_since.is_none_or(|since| since.elapsed() < ABANDONED_AFTER)
+        };
+        for outbox in self.0.iter().flat_map(|behind| &behind.outboxes) {
+            while outbox.backlog().is_some_and(is_catching_up) {
+                tokio::time::sleep(RECHECK_EVERY).await;
+            }
+        }
     }
 
     /// Returns when the publisher may go on.

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use foldhash::{HashMap, fast::RandomState};
 use indexmap::IndexMap;
 use smallvec::SmallVec;
-use wirehub_protocols::{Channel, ConnectionId, Message};
+use wirehub_protocols::{Channel, ConnectionId, Message, State};
 
 use super::{
-    GuardDepth, Item, Outbox, Voice,
+    GuardDepth, Item, Lag, Outbox, Voice,
     audience::Members,
     congestion::CONGESTED_BYTES,
     index::{Index, Matches},
@@ -33,6 +33,8 @@ struct Topic<'a> {
     channel: &'a Channel,
     positions: SmallVec<[usize; 2]>,
     matches: Matches,
+    /// What the last of the messages leaves.
+    state: Option<&'a State>,
 }
 
 /// `messages` is not empty, and all of it leaves out the same connection, or none.
@@ -46,11 +48,13 @@ pub fn deliver(messages: &[Message], index: &Index, guard_depth: &GuardDepth, ta
     for (topic_id, topic) in topics.iter().enumerate() {
         let groups = topic.groups(guard_depth);
         let is_only_run = topics.len() == 1 && groups.len() == 1;
+        let is_state = topic.state.is_some();
         for (voice, members) in groups {
             let run = runs.find_or_encode(topic_id, voice);
             let mut whole_run = None;
             for (_, member) in members.iter().filter(|(id, _)| Some(**id) != except) {
-                if is_only_run || member.outbox.hears_one_channel() {
+                let takes_whole_run = is_only_run || member.outbox.hears_one_channel();
+                if takes_whole_run && !(is_state && member.outbox.is_far_behind()) {
                     tally
                         .push(&member.outbox, whole_run.get_or_insert_with(|| runs.parcel(&[run])));
                 } else {
@@ -62,6 +66,15 @@ pub fn deliver(messages: &[Message], index: &Index, guard_depth: &GuardDepth, ta
 
     let mut parcels = HashMap::default();
     for &(outbox, class) in classes.members.values() {
+        if outbox.is_far_behind() {
+            let mut ids = runs.merge(classes.runs_of(class));
+            let count = ids.len();
+            ids.retain(|&id| !runs.conflate(id, outbox));
+            if ids.len() < count {
+                tally.push(outbox, &runs.parcel(&ids));
+                continue;
+            }
+        }
         let parcel = parcels.entry(class).or_insert_with(|| {
             let merged = runs.merge(classes.runs_of(class));
             runs.parcel(&merged)
@@ -71,12 +84,17 @@ pub fn deliver(messages: &[Message], index: &Index, guard_depth: &GuardDepth, ta
 }
 
 fn group_by_channel<'a>(messages: &'a [Message], index: &Index) -> SmallVec<[Topic<'a>; 1]> {
-    let topic =
-        |channel| Topic { channel, positions: SmallVec::new(), matches: index.find(channel) };
+    let topic = |channel| Topic {
+        channel,
+        positions: SmallVec::new(),
+        matches: index.find(channel),
+        state: None,
+    };
     let mut topics = SmallVec::from_buf([topic(&messages[0].channel)]);
     // Of all but the first, so that a batch on one channel needs no table.
     let mut ids = HashMap::default();
-    for (position, Message { channel, .. }) in messages.iter().enumerate() {
+    for (position, message) in messages.iter().enumerate() {
+        let channel = &message.channel;
         let id = if channel == topics[0].channel {
             0
         } else {
@@ -86,6 +104,7 @@ fn group_by_channel<'a>(messages: &'a [Message], index: &Index) -> SmallVec<[Top
             topics.push(topic(channel));
         }
         topics[id].positions.push(position);
+        topics[id].state = message.extras().state.as_ref();
     }
     topics
 }
@@ -137,6 +156,18 @@ impl Runs<'_> {
         kept.into_iter()
             .map(|(topic, voice, id)| id.unwrap_or_else(|| self.find_or_encode(topic, &voice)))
             .collect()
+    }
+
+    /// Whether `outbox` goes without this run, and gets its channel's state later instead.
+    fn conflate(&self, id: usize, outbox: &Outbox) -> bool {
+        let Some(((topic, voice), _)) = self.all.get_index(id) else { return false };
+        let Topic { channel, state, .. } = self.topics[*topic];
+        let state_bytes = match state {
+            Some(State::Snapshot(snapshot)) => snapshot.bytes(),
+            Some(State::Itself) => 0,
+            None => return false,
+        };
+        outbox.conflate(Lag { channel: channel.clone(), voice: voice.clone() }, state_bytes)
     }
 
     fn parcel(&self, ids: &[usize]) -> Parcel {

@@ -9,6 +9,7 @@ mod fanout;
 mod index;
 mod lanes;
 mod outbox;
+mod published;
 mod retained;
 mod run;
 #[cfg(test)]
@@ -16,6 +17,7 @@ mod tests;
 mod trie;
 
 pub mod presence;
+pub mod queues;
 pub mod rpc;
 
 use std::sync::{
@@ -24,20 +26,35 @@ use std::sync::{
 };
 
 pub use audience::{Interest, Voice};
-pub use congestion::Congestion;
+
 pub use demand::{Source, Want};
-pub use outbox::{Item, Outbox, Replay, Shared};
-pub use retained::RetainedLimits;
+pub use outbox::{Item, Lag, Outbox, Replay, Shared};
+pub use published::Published;
+use retained::RetainedLimits;
 use wirehub_protocols::{Channel, Message, Pattern, Refusal};
 
-use self::{congestion::Waiters, demand::Demand, index::Index, lanes::Lanes, retained::Retained};
-use crate::{clock, telemetry::Counter};
+use self::{
+    congestion::{Congestion, Waiters},
+    demand::Demand,
+    index::Index,
+    lanes::Lanes,
+    queues::Queues,
+    retained::Retained,
+};
+use crate::{
+    clock,
+    config::Config,
+    store::{Store, Writes},
+    telemetry::Counter,
+};
 
 /// How many leading segments of a channel a grant must spell out for a wildcard to hear it.
 pub type GuardDepth = Box<dyn Fn(&Channel) -> usize + Send + Sync>;
 
 pub struct Broker {
     pub presence: presence::Presence,
+    pub queues: Queues,
+    pub store: Arc<Store>,
     pub rpc: rpc::Registry,
     pub traffic: Traffic,
     index: Index,
@@ -58,8 +75,15 @@ pub struct Traffic {
 }
 
 impl Broker {
-    pub fn new(retained: RetainedLimits, guard_depth: GuardDepth) -> Self {
-        Self {
+    pub fn open(config: &Config, store: Store, guard_depth: GuardDepth) -> anyhow::Result<Self> {
+        let (store, limits) = (Arc::new(store), &config.limits);
+        let retained = RetainedLimits {
+            count: limits.retained_values.get(),
+            bytes: limits.retained_bytes.get(),
+        };
+        Ok(Self {
+            queues: Queues::open(&config.queues, &store)?,
+            store,
             presence: Default::default(),
             rpc: Default::default(),
             traffic: Traffic::default(),
@@ -71,21 +95,31 @@ impl Broker {
             guard_depth,
             // A million ids for each millisecond keeps them unique across restarts.
             next_message_id: AtomicU64::new(clock::unix_millis() * 1_000_000),
-        }
+        })
     }
 
     /// Whether there is room for what `message` asks the hub to keep.
     pub fn admit(&self, message: &Message) -> Result<(), Refusal> {
-        if message.retain { self.retained.admit(message) } else { Ok(()) }
+        if message.retain {
+            self.retained.admit(message)?;
+        }
+        self.queues.admit(message, self)
     }
 
     /// Queues every message for its subscribers, in order, and empties `messages`. It never waits
     /// for a subscriber; a publisher that can be slowed awaits the result before it goes on.
-    pub fn publish(&self, messages: &mut Vec<Message>) -> Congestion {
+    pub fn publish(&self, messages: &mut Vec<Message>) -> Published {
+        self.publish_with(messages, self.store.writes())
+    }
+
+    /// Like [`Self::publish`], with changes that are stored together with the messages or not at all.
+    pub fn publish_with(&self, messages: &mut Vec<Message>, mut writes: Writes<'_>) -> Published {
         let first_id = self.next_message_id.fetch_add(messages.len() as u64, Relaxed);
         for (message, id) in messages.iter_mut().zip(first_id..) {
             message.id = id;
         }
+
+        self.queues.route(messages, self, &mut writes);
 
         let mut tally = fanout::Tally::default();
         {
@@ -102,7 +136,7 @@ impl Broker {
         self.traffic.delivered.add(tally.messages);
         self.traffic.delivered_bytes.add(tally.bytes);
         messages.clear();
-        Congestion::after(tally, &self.waiters)
+        Published::new(Congestion::after(tally, &self.waiters), &self.store, writes.ticket())
     }
 
     /// Moves `outbox` from the `old` interests to the `new`, with no gap where both match.
@@ -123,7 +157,7 @@ impl Broker {
                 let count = values.len();
                 // Queued first: a plain message that is published meanwhile must not overtake them.
                 if let Some(interest) = new.first().filter(|_| count > 0) {
-                    outbox.push(Replay::item(key, interest.voice.clone(), values));
+                    outbox.push(retained::replay(key, interest.voice.clone(), values));
                 }
                 self.index.replace(outbox, old, new);
                 count
@@ -141,6 +175,21 @@ impl Broker {
     pub fn unsubscribe(&self, outbox: &Arc<Outbox>, interests: &[Interest]) {
         self.index.replace(outbox, interests, &[]);
         self.retire(outbox, interests);
+    }
+
+    /// Ends the conflation of a channel's state: puts the present state at the head of `outbox`,
+    /// as the subscription `key`'s if there still is one, and lets changes follow it again.
+    pub fn catch_up(&self, outbox: &Outbox, lag: &Lag, key: Option<&str>) {
+        let mut retained = self.retained.lock_channel(&lag.channel);
+        outbox.end_lag(lag);
+        if let Some((key, value)) = key.zip(retained.only_shard().get(&lag.channel)) {
+            outbox.put_back(retained::replay(key, lag.voice.clone(), vec![value.clone()]));
+        }
+    }
+
+    /// Drops the state of a channel that its source no longer keeps up to date.
+    pub fn forget(&self, channel: &Channel) {
+        self.retained.forget(channel);
     }
 
     /// The live retained value of `channel`.

@@ -4,20 +4,23 @@ use std::{
     collections::VecDeque,
     sync::{
         Arc,
-        atomic::{AtomicU32, Ordering::SeqCst},
+        atomic::{AtomicBool, AtomicU32, Ordering::SeqCst},
     },
     task::Waker,
     time::Instant,
 };
 
 use bytes::Bytes;
+use foldhash::HashSet;
 use parking_lot::Mutex;
-use wirehub_protocols::{CloseReason, ConnectionId, Event, Form, Message, Pattern};
+use wirehub_protocols::{Channel, CloseReason, ConnectionId, Event, Form, Message, Pattern};
 
 use super::Voice;
 
 /// What an event counts for against the limit. Those who send large ones bound their number.
 const EVENT_BYTES: usize = 256;
+/// State is conflated only for a blocked connection with more than this waiting.
+const FAR_BEHIND_BYTES: usize = 1024 * 1024;
 /// The room for items that an empty outbox keeps.
 const IDLE_ITEMS: usize = 4;
 
@@ -26,6 +29,8 @@ pub struct Outbox {
     limit: usize,
     /// One for each exact interest, and two for each wildcard.
     breadth: AtomicU32,
+    /// Whether [`Self::conflate`] is worth asking, which saves the others its lock.
+    is_far_behind: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -33,6 +38,8 @@ pub enum Item {
     Shared(Shared),
     Replay(Box<Replay>),
     Event(Box<Event>),
+    /// Stands where changes were left out; the state as it is by then takes their place.
+    CatchUp(Box<Lag>),
     /// Marks a place in the queue for the connection itself.
     Fence,
 }
@@ -51,7 +58,16 @@ pub enum Shared {
 pub struct Replay {
     pub key: Box<str>,
     pub voice: Voice,
-    pub messages: std::vec::IntoIter<Arc<Message>>,
+    pub messages: Box<dyn Iterator<Item = Arc<Message>> + Send>,
+    /// The memory that it holds meanwhile.
+    pub bytes: usize,
+}
+
+/// A state channel whose changes are not being queued, because its subscriber is too far behind.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Lag {
+    pub channel: Channel,
+    pub voice: Voice,
 }
 
 /// How far behind a connection is.
@@ -69,11 +85,18 @@ struct State {
     blocked_since: Option<Instant>,
     waker: Option<Waker>,
     closed: Option<Box<CloseReason>>,
+    lags: HashSet<Lag>,
 }
 
 impl Outbox {
     pub fn new(id: ConnectionId, limit: usize) -> Arc<Self> {
-        Arc::new(Self { id, limit, breadth: AtomicU32::new(0), state: Mutex::default() })
+        Arc::new(Self {
+            id,
+            limit,
+            breadth: AtomicU32::new(0),
+            is_far_behind: AtomicBool::new(false),
+            state: Mutex::default(),
+        })
     }
 
     /// Queues an event for the connection's protocol.
@@ -107,6 +130,9 @@ impl Outbox {
             return None;
         }
         let bytes = state.bytes;
+        if bytes > FAR_BEHIND_BYTES {
+            self.is_far_behind.store(true, SeqCst);
+        }
         // A blocked connection is woken by its socket.
         let waker = if state.blocked_since.is_none() { state.waker.take() } else { None };
         drop(state);
@@ -166,6 +192,10 @@ impl Outbox {
         state.blocked_since = blocked_since;
         if state.items.is_empty() {
             state.items.shrink_to(IDLE_ITEMS);
+            if self.is_far_behind() && state.lags.is_empty() {
+                self.is_far_behind.store(false, SeqCst);
+                state.lags.shrink_to_fit();
+            }
         } else if blocked_since.is_none() {
             drop(state);
             waker.wake_by_ref();
@@ -190,6 +220,31 @@ impl Outbox {
         has_frames
     }
 
+    pub(super) fn is_far_behind(&self) -> bool {
+        self.is_far_behind.load(SeqCst)
+    }
+
+    /// Whether the changes of `lag` should be left out, to be made up for by a state of about
+    /// `state_bytes`. From the first that is, all are, until [`Self::end_lag`].
+    pub(super) fn conflate(&self, lag: Lag, state_bytes: usize) -> bool {
+        let mut state = self.state.lock();
+        if state.lags.contains(&lag) {
+            return true;
+        }
+        let worthwhile_bytes = state_bytes.min(self.limit / 2).max(FAR_BEHIND_BYTES);
+        if state.blocked_since.is_none() || state.bytes <= worthwhile_bytes {
+            return false;
+        }
+        state.lags.insert(lag.clone());
+        drop(state);
+        self.push(Item::CatchUp(Box::new(lag)));
+        true
+    }
+
+    pub(super) fn end_lag(&self, lag: &Lag) {
+        self.state.lock().lags.remove(lag);
+    }
+
     pub(super) fn count(&self, pattern: &Pattern) {
         self.breadth.fetch_add(breadth(pattern), SeqCst);
     }
@@ -212,8 +267,8 @@ impl Item {
     fn bytes(&self) -> usize {
         match self {
             Self::Shared(shared) => shared.bytes(),
-            Self::Replay(replay) => size_of::<Replay>() + size_of_val(replay.messages.as_slice()),
-            Self::Event(_) => EVENT_BYTES,
+            Self::Replay(replay) => size_of::<Replay>() + replay.bytes,
+            Self::Event(_) | Self::CatchUp(_) => EVENT_BYTES,
             Self::Fence => 0,
         }
     }
@@ -225,11 +280,5 @@ impl Shared {
             Self::Frames(frames) => frames.len(),
             Self::Personal { bytes, .. } => *bytes,
         }
-    }
-}
-
-impl Replay {
-    pub fn item(key: &str, voice: Voice, messages: Vec<Arc<Message>>) -> Item {
-        Item::Replay(Box::new(Self { key: key.into(), voice, messages: messages.into_iter() }))
     }
 }

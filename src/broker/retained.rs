@@ -1,4 +1,4 @@
-//! The last value of each channel that has one.
+//! The last value, or the state, of each channel that has one.
 
 use std::{
     collections::BTreeMap,
@@ -13,9 +13,9 @@ use std::{
 use foldhash::fast::RandomState;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
-use wirehub_protocols::{Channel, Message, Pattern, Refusal};
+use wirehub_protocols::{Channel, Message, Pattern, Refusal, State};
 
-use super::{GuardDepth, Interest};
+use super::{GuardDepth, Interest, Item, Replay, Voice};
 use crate::clock;
 
 /// One for each bit of a [`ShardSet`].
@@ -81,12 +81,13 @@ impl Retained {
 
     /// Stores those of `messages` that ask for it, and returns their shards, still locked.
     pub fn keep(&self, messages: &[Message]) -> Locked<'_> {
-        let retained = || messages.iter().filter(|message| message.retain);
+        let retained =
+            || messages.iter().filter(|message| message.retain || message.extras().state.is_some());
         let mut locked = self
             .lock(retained().fold(0, |set, message| set | 1 << self.shard_of(&message.channel)));
         for message in retained() {
             let shard = locked.shard(self.shard_of(&message.channel));
-            let old = if message.payload.is_empty() {
+            let old = if message.retain && message.payload.is_empty() {
                 shard.remove(&message.channel)
             } else {
                 let mut copy = message.detached();
@@ -106,6 +107,15 @@ impl Retained {
             Pattern::Exact(channel) => set | 1 << self.shard_of(channel),
             Pattern::Wild(_) => ShardSet::MAX,
         }))
+    }
+
+    pub fn lock_channel(&self, channel: &Channel) -> Locked<'_> {
+        self.lock(1 << self.shard_of(channel))
+    }
+
+    pub fn forget(&self, channel: &Channel) {
+        let old = self.lock_channel(channel).only_shard().remove(channel);
+        old.iter().for_each(|old| self.uncount(old));
     }
 
     pub fn remove_expired(&self, unix_millis: u64) {
@@ -160,8 +170,22 @@ impl Locked<'_> {
         values
     }
 
+    pub fn only_shard(&mut self) -> &mut Shard {
+        &mut self.shards[0]
+    }
+
     fn shard(&mut self, number: usize) -> &mut Shard {
         let lower = self.set & ((1 << number) - 1);
         &mut self.shards[lower.count_ones() as usize]
     }
+}
+
+/// Kept values on their way to a subscriber. One that is a change stands for its whole snapshot.
+pub fn replay(key: &str, voice: Voice, values: Vec<Arc<Message>>) -> Item {
+    let bytes = size_of_val(&values[..]);
+    let messages = values.into_iter().flat_map(|value| match &value.extras().state {
+        Some(State::Snapshot(snapshot)) => snapshot.clone().messages(),
+        _ => Box::new(std::iter::once(value)),
+    });
+    Item::Replay(Box::new(Replay { key: key.into(), voice, messages: Box::new(messages), bytes }))
 }

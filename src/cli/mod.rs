@@ -1,6 +1,7 @@
 //! The command line.
 
 mod banner;
+mod password;
 mod remote;
 mod serve;
 mod token;
@@ -32,6 +33,8 @@ enum Command {
     },
     /// Print a JWT, signed with the configuration's auth.jwt_secret
     Token(token::Token),
+    /// Print the hash of a password, read from standard input, for [[auth.users]]
+    HashPassword,
     /// Publish one message on a running hub
     Pub(remote::Publish),
     /// Print a running hub's messages, one JSON object a line
@@ -47,6 +50,7 @@ pub fn run() -> ExitCode {
         Command::Serve(serve) => serve.run(),
         Command::Check { config } => check(config),
         Command::Token(token) => token.run(),
+        Command::HashPassword => password::run(),
         Command::Pub(publish) => publish.run(),
         Command::Sub(subscribe) => subscribe.run(),
     };

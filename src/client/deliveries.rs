@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use wirehub_protocols::{CloseReason, Encoded, Event, Flow, Protocol};
+use wirehub_protocols::{CloseReason, Encoded, Event, Flow, Message, Protocol};
 
 use super::Client;
 use crate::broker::{Item, Replay, Shared};
@@ -48,6 +48,11 @@ impl Client {
             }
             Item::Replay(replay) => self.replay(replay, protocol, goal)?,
             Item::Event(event) => protocol.handle_event(*event, self)?,
+            Item::CatchUp(lag) => {
+                let channel = lag.voice.alias.as_ref().unwrap_or(&lag.channel);
+                let key = self.subscriptions.key_hearing(channel, &lag.voice.form);
+                self.core.broker.catch_up(&self.outbox, &lag, key);
+            }
             Item::Fence => self.wire.release_replies(),
         }
         Ok(())
@@ -60,7 +65,11 @@ impl Client {
         goal: usize,
     ) -> Flow {
         let mut frame = Vec::new();
-        while self.wire.len() < goal {
+        // Counted too, since a form may skip any number of them.
+        for _ in 0..goal / size_of::<Message>() {
+            if self.wire.len() >= goal {
+                break;
+            }
             let Some(mut message) = replay.messages.next() else { return Ok(()) };
             if replay.voice.alias.is_some() {
                 message = Arc::new(replay.voice.respell(&message).into_owned());

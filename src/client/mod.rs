@@ -4,11 +4,14 @@
 mod calls;
 mod deliveries;
 mod presence;
+mod queues;
 mod subscriptions;
+mod tables;
 mod wire;
 
 use std::{net::SocketAddr, sync::Arc, time::Instant};
 
+use futures_util::future::BoxFuture;
 use subscriptions::Subscriptions;
 pub use wire::Wire;
 use wirehub_protocols::{
@@ -17,9 +20,10 @@ use wirehub_protocols::{
 
 use crate::{
     access::Identity,
-    broker::{Congestion, Outbox},
+    broker::{Outbox, Published},
     clock,
     core::Core,
+    store::Ticket,
     telemetry::ProtocolName,
 };
 
@@ -31,9 +35,15 @@ pub struct Client {
     subscriptions: Subscriptions,
     /// Published but not yet fanned out: all that one read gives goes together.
     batch: Vec<Message>,
+    /// The last batch that calls for a pause.
+    congested: Option<Box<Published>>,
+    /// Covers what this connection has caused to be stored, and an acknowledgement must wait for.
+    stored: Ticket,
+    has_acknowledged: bool,
     login: Option<Box<Credentials>>,
     calls: calls::State,
     presence: presence::State,
+    queues: queues::State,
 }
 
 /// Who has connected, and how.
@@ -57,9 +67,13 @@ impl Client {
             arrival,
             subscriptions: Subscriptions::default(),
             batch: Vec::new(),
+            congested: None,
+            stored: Ticket::default(),
+            has_acknowledged: false,
             login: None,
             calls: Default::default(),
             presence: Default::default(),
+            queues: Default::default(),
         }
     }
 
@@ -67,18 +81,16 @@ impl Client {
         self.arrival.identity.as_ref().ok_or(Refusal::NoCredentials)
     }
 
-    /// Carries out the login that the protocol has asked for, if it has.
-    pub fn finish_login(&mut self) -> Option<Result<(), Refusal>> {
-        let password = self.login.take()?.password.filter(|password| !password.is_empty());
-        if password.is_none() && self.arrival.identity.is_some() {
-            return Some(Ok(()));
-        }
-        Some(
-            self.core
-                .access
-                .identify(password.as_deref())
-                .and_then(|identity| self.renew(identity)),
-        )
+    /// Starts the login that the protocol has asked for, if it has.
+    pub fn take_login(&mut self) -> Option<BoxFuture<'static, Result<Arc<Identity>, Refusal>>> {
+        let Credentials { user, password } = *self.login.take()?;
+        // A copy, since a slice would pin the read buffer while it waits.
+        let password =
+            password.filter(|password| !password.is_empty()).map(|password| password.to_vec());
+        let (core, presented) = (self.core.clone(), self.arrival.identity.clone());
+        Some(Box::pin(async move {
+            core.access.log_in(user.as_deref(), password.as_deref(), presented).await
+        }))
     }
 
     /// Takes on a fresh token, whose grant must still allow every subscription.
@@ -92,9 +104,36 @@ impl Client {
     }
 
     /// Fans out what has been published since the last time.
-    pub fn flush_batch(&mut self) -> Option<Congestion> {
-        (!self.batch.is_empty())
-            .then(|| self.core.broker.publish(&mut std::mem::take(&mut self.batch)))
+    pub fn flush_batch(&mut self) {
+        let broker = &self.core.broker;
+        let mut writes = broker.store.writes();
+        self.queues.store_with_batch(&mut writes);
+        self.stored = self.stored.max(writes.ticket());
+        if !self.batch.is_empty() {
+            let published = broker.publish_with(&mut std::mem::take(&mut self.batch), writes);
+            self.stored = self.stored.max(published.ticket());
+            if !published.is_clear() {
+                self.congested = Some(Box::new(published));
+            }
+        }
+    }
+
+    /// Makes acknowledgements wait for a change that was stored apart from the batch.
+    pub fn await_sync(&mut self, ticket: Ticket) {
+        self.stored = self.stored.max(ticket);
+    }
+
+    /// Fans the batch out, and returns what must be synced before the wire may be written.
+    pub fn settle(&mut self) -> Option<Ticket> {
+        self.flush_batch();
+        let must_wait = std::mem::take(&mut self.has_acknowledged)
+            && !self.core.broker.store.is_synced(self.stored);
+        must_wait.then_some(self.stored)
+    }
+
+    /// Back-pressure: what must finish before more is read.
+    pub fn take_pause(&mut self) -> Option<BoxFuture<'static, ()>> {
+        Some(Box::pin(self.congested.take()?.eased()))
     }
 
     /// Gives up everything that the connection holds in the broker. It may be called again.
@@ -102,6 +141,7 @@ impl Client {
         self.flush_batch();
         self.leave_calls();
         self.leave_presence();
+        self.leave_queues();
         self.remove_all_subscriptions();
     }
 }
@@ -135,9 +175,8 @@ impl Hub for Client {
         self.wire.send(kind, frame);
     }
 
-    /// Nothing is written before the batch has been fanned out, which is all that safety asks of a
-    /// message that is not stored.
     fn acknowledge(&mut self, kind: FrameKind, frame: &[u8]) {
+        self.has_acknowledged = true;
         self.send(kind, frame);
     }
 

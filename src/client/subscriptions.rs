@@ -2,7 +2,9 @@
 
 use foldhash::HashMap;
 use smallvec::{SmallVec, smallvec};
-use wirehub_protocols::{Authority, Form, Message, Pattern, Refusal, Retained, Subscription};
+use wirehub_protocols::{
+    Authority, Channel, Form, Message, Pattern, Refusal, Retained, Subscription,
+};
 
 use super::Client;
 use crate::broker::{Interest, Voice, Want};
@@ -34,11 +36,14 @@ impl Subscriptions {
         self.by_key.keys().cloned().collect()
     }
 
+    pub fn key_hearing(&self, channel: &Channel, form: &Form) -> Option<&str> {
+        let hears =
+            |entry: &Entry| entry.pattern.matches(channel) && entry.form().merge(form).is_some();
+        self.by_key.iter().find(|(_, entry)| hears(entry)).map(|(key, _)| &**key)
+    }
+
     pub fn is_stray(&self, message: &Message, form: &Form) -> bool {
-        let wants = |entry: &Entry| {
-            entry.pattern.matches(&message.channel) && entry.form().merge(form).is_some()
-        };
-        self.may_have_strays && !self.by_key.values().any(|entry| wants(entry))
+        self.may_have_strays && self.key_hearing(&message.channel, form).is_none()
     }
 
     pub fn note_outbox_empty(&mut self) {

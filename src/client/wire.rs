@@ -21,6 +21,7 @@ pub struct Wire {
     /// Each is whole frames, but for the first after a partial write.
     chunks: VecDeque<Bytes>,
     chunk_bytes: usize,
+    is_mid_chunk: bool,
     /// The replies that follow the last chunk.
     tail: Vec<u8>,
     /// Replies overtake the outbox, but an unsubscription's must not. From then on they wait here,
@@ -36,6 +37,7 @@ impl Wire {
             framing,
             chunks: VecDeque::new(),
             chunk_bytes: 0,
+            is_mid_chunk: false,
             tail: Vec::new(),
             held: VecDeque::new(),
             delivering: false,
@@ -70,7 +72,16 @@ impl Wire {
     pub fn clear(&mut self) {
         self.chunks.clear();
         self.chunk_bytes = 0;
+        self.is_mid_chunk = false;
         self.tail.clear();
+    }
+
+    /// Discards all that has not begun to be written, because an acknowledgement in it is not true.
+    pub fn retract(&mut self) {
+        self.chunks.truncate(self.is_mid_chunk.into());
+        self.chunk_bytes = self.chunks.iter().map(Bytes::len).sum();
+        self.tail.clear();
+        self.held.clear();
     }
 
     /// Makes every reply ready, for a connection that is ending.
@@ -102,6 +113,7 @@ impl Wire {
         while let Some(whole) = self.chunks.pop_front_if(|chunk| chunk.len() <= written) {
             written -= whole.len();
         }
+        self.is_mid_chunk = written > 0;
         match self.chunks.front_mut() {
             Some(partial) => partial.advance(written),
             None => self.chunks.shrink_to(IDLE_CHUNKS),

@@ -1,9 +1,11 @@
 //! The configuration: its keys, their defaults, and the rules between them.
 
+pub mod datasets;
 mod document;
 pub mod feeds;
 mod limits;
 pub mod pusher;
+pub mod queues;
 pub mod rpc;
 pub mod signalr;
 #[cfg(test)]
@@ -11,7 +13,10 @@ mod tests;
 mod text;
 mod values;
 
-use std::{num::NonZeroU16, path::Path};
+use std::{
+    num::NonZeroU16,
+    path::{Path, PathBuf},
+};
 
 pub use document::{ConfigError, Override};
 pub use limits::Limits;
@@ -19,7 +24,7 @@ use serde::Deserialize;
 pub use values::{Address, FilePath, Secret, TokenKey};
 use wirehub_protocols::Pattern;
 
-use crate::access::{AllowedOrigin, Grant};
+use crate::access::{AllowedOrigin, Grant, HashedPassword, Identity};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -32,6 +37,8 @@ pub struct Config {
     pub pusher: pusher::PusherConfig,
     pub signalr: signalr::SignalRConfig,
     pub rpc: rpc::RpcConfig,
+    pub queues: queues::QueuesConfig,
+    pub datasets: Vec<datasets::DatasetConfig>,
     pub feeds: Vec<feeds::FeedConfig>,
     /// There is no file and no access setting, so anyone on this machine may do anything.
     #[serde(skip)]
@@ -55,6 +62,20 @@ pub struct Auth {
     pub jwt_secret: Option<Secret>,
     pub jwt_public_key: Option<TokenKey>,
     pub anonymous: Option<Grant>,
+    pub users: Vec<User>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct User {
+    name: String,
+    password_hash: HashedPassword,
+    #[serde(default)]
+    subscribe: Box<[Pattern]>,
+    #[serde(default)]
+    publish: Box<[Pattern]>,
+    #[serde(default)]
+    call: Box<[Pattern]>,
 }
 
 #[derive(Default, Deserialize)]
@@ -83,10 +104,11 @@ impl Config {
     }
 
     pub fn has_access_settings(&self) -> bool {
-        let Auth { jwt_secret, jwt_public_key, anonymous } = &self.auth;
+        let Auth { jwt_secret, jwt_public_key, anonymous, users } = &self.auth;
         jwt_secret.is_some()
             || jwt_public_key.is_some()
             || anonymous.is_some()
+            || !users.is_empty()
             || !self.pusher.apps.is_empty()
     }
 
@@ -107,18 +129,15 @@ impl Config {
                 ));
             }
         }
-        for (index, feed) in self.feeds.iter().enumerate() {
-            if self.feeds[..index].iter().any(|earlier| earlier.name == feed.name) {
-                return Err(Problem::new(
-                    format!("feeds[{index}].name"),
-                    "an earlier feed has this name",
-                ));
-            }
-        }
+        check_unique("feeds", &self.feeds, |feed| &feed.name)?;
+        check_unique("auth.users", &self.auth.users, |user| &user.name)?;
+        datasets::check(&self.datasets)?;
         self.limits.check()?;
         self.pusher.check()?;
 
-        if !has_file {
+        if has_file {
+            self.server.data_dir.get_or_insert_with(|| PathBuf::from("data").into());
+        } else {
             self.feeds = if self.feeds.is_empty() { feeds::defaults() } else { self.feeds };
             self.is_open_for_trying = !self.has_access_settings();
         }
@@ -135,8 +154,38 @@ impl Config {
     }
 }
 
+impl User {
+    pub fn account(&self) -> (HashedPassword, Identity) {
+        let grant = Grant {
+            subscribe: self.subscribe.clone(),
+            publish: self.publish.clone(),
+            call: self.call.clone(),
+        };
+        (
+            self.password_hash.clone(),
+            Identity { subject: Some(self.name.as_str().into()), expires_at: None, grant },
+        )
+    }
+}
+
 impl Problem {
     pub fn new(key: impl Into<String>, cause: impl Into<String>) -> Self {
         Self { key: key.into(), cause: cause.into() }
+    }
+}
+
+/// Checks that no two of `items`, the list at the key `list`, have the same `name`.
+fn check_unique<T, N: PartialEq>(
+    list: &str,
+    items: &[T],
+    name: impl Fn(&T) -> &N,
+) -> Result<(), Problem> {
+    let is_repeat =
+        |index: &usize| items[..*index].iter().any(|earlier| name(earlier) == name(&items[*index]));
+    match (0..items.len()).find(is_repeat) {
+        Some(index) => {
+            Err(Problem::new(format!("{list}[{index}].name"), "an earlier one has this name"))
+        }
+        None => Ok(()),
     }
 }

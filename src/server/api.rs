@@ -48,7 +48,7 @@ pub async fn publish(
     let message =
         serde_json::from_slice::<Publication>(&body).map_err(malformed)?.into_message()?;
     core.admit(who, Authority::Grant, &message)?;
-    core.broker.publish(&mut vec![message]).eased().await;
+    core.broker.publish(&mut vec![message]).accepted().await?;
     Ok(Json(serde_json::json!({})))
 }
 

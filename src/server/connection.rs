@@ -3,7 +3,8 @@
 use std::{
     future::poll_fn,
     pin::{Pin, pin},
-    task::{Context, Poll},
+    sync::Arc,
+    task::{Context, Poll, Waker},
     time::{Duration, Instant},
 };
 
@@ -11,7 +12,7 @@ use bytes::BytesMut;
 use futures_util::future::BoxFuture;
 use tokio::time::{Sleep, sleep_until};
 use wirehub_protocols::{
-    CloseReason, Event, Flow, FrameKind, Protocol,
+    CloseReason, Event, Flow, FrameKind, Protocol, Refusal,
     websocket::{self, Incoming},
 };
 
@@ -19,7 +20,7 @@ use super::{
     link::{Link, Transport},
     liveness::{Due, Liveness},
 };
-use crate::client::Client;
+use crate::{access::Identity, client::Client};
 
 /// How much one turn writes before other connections have theirs.
 const TURN_BYTES: usize = 128 * 1024;
@@ -30,6 +31,10 @@ pub struct Connection {
     liveness: Liveness,
     /// Back-pressure: nothing is read until this is ready.
     pause: Option<BoxFuture<'static, ()>>,
+    /// Nor while a password is being checked.
+    login: Option<BoxFuture<'static, Result<Arc<Identity>, Refusal>>>,
+    /// Nothing is read or written until this is ready: an acknowledgement waits for the disk.
+    sync: Option<BoxFuture<'static, Result<(), Refusal>>>,
     blocked_since: Option<Instant>,
     opened: bool,
     /// The code of the client's WebSocket close frame, to be echoed.
@@ -43,6 +48,8 @@ impl Connection {
             client,
             protocol: Box::new(protocol),
             pause: None,
+            login: None,
+            sync: None,
             blocked_since: None,
             opened: false,
             clients_code: None,
@@ -87,7 +94,7 @@ impl Connection {
     /// The socket has broken. Returns how long the protocol can wait for another, if it can.
     pub fn suspend(&mut self) -> Option<Duration> {
         // Publishers must not wait for this outbox meanwhile.
-        self.client.outbox.park(std::task::Waker::noop(), Some(Instant::now())).ok()?;
+        self.client.outbox.park(Waker::noop(), Some(Instant::now())).ok()?;
         self.protocol.suspend()
     }
 
@@ -102,6 +109,8 @@ impl Connection {
     pub async fn finish<T: Transport>(mut self, link: Link<T>, reason: CloseReason) {
         self.close(&reason);
         if reason != CloseReason::Lost {
+            // The last words may be a receipt.
+            _ = poll_fn(|cx| self.poll_sync(cx)).await;
             link.hang_up(&mut self.client.wire, self.client.core.config.limits.close_timeout())
                 .await;
         }
@@ -142,15 +151,23 @@ impl Connection {
         is_first: bool,
     ) -> Flow {
         let timer_rang = is_first || timer.is_elapsed();
-        let heard = self.read(cx, link)?;
+        let heard = self.poll_sync(cx)?.is_ready() && self.read(cx, link)?;
         if timer_rang {
             self.keep_time()?;
         }
-        let involved = self.write(cx, link)?;
+        let mut involved = false;
+        if self.poll_sync(cx)?.is_ready() {
+            involved = self.client.pull(&mut *self.protocol, TURN_BYTES)?;
+        }
+        if self.poll_sync(cx)?.is_ready() {
+            self.write(cx, link)?;
+        } else {
+            // Publishers do not wait for a blocked connection, and so not for its disk.
+            self.blocked_since.get_or_insert_with(Instant::now);
+        }
 
         // A delivery can only move deadlines later, and a timer that rings early is simply reset.
         if timer_rang || heard || involved {
-            self.publish_batch();
             let (deadline, _) = self.next_due();
             if timer_rang || deadline < timer.deadline().into_std() {
                 timer.as_mut().reset(deadline.into());
@@ -162,39 +179,41 @@ impl Connection {
         self.client.outbox.park(cx.waker(), self.blocked_since)
     }
 
-    /// Returns whether anything came.
+    /// Returns whether the protocol may have had input.
     fn read<T: Transport>(
         &mut self,
         cx: &mut Context<'_>,
         link: &mut Link<T>,
     ) -> Result<bool, CloseReason> {
-        if let Some(pause) = &mut self.pause {
-            if pause.as_mut().poll(cx).is_pending() {
-                // It is the hub that is not listening.
-                self.liveness.hear(Instant::now());
-                return Ok(false);
-            }
-            self.pause = None;
+        let had_login = self.login.is_some();
+        self.poll_login(cx)?;
+        self.pause = self.pause.take().or_else(|| self.client.take_pause());
+        self.pause.take_if(|pause| pause.as_mut().poll(cx).is_ready());
+        if self.pause.is_some() || self.login.is_some() {
+            // It is the hub that is not listening.
+            self.liveness.hear(Instant::now());
+            return Ok(had_login);
         }
         // A client that asks and never reads the answers is made to wait.
         if self.client.wire.total_len() > self.client.core.config.limits.outbox_bytes.get() {
             return Ok(false);
         }
         let Poll::Ready(input) = link.poll_read(cx, self.client.core.broker.batch_bytes()) else {
-            return Ok(false);
+            return Ok(had_login);
         };
         let mut input = input.ok_or(CloseReason::Lost)?;
         self.liveness.hear(Instant::now());
         match &mut link.decoder {
             Some(decoder) => {
-                while let Some(incoming) = decoder.decode(&mut input)? {
+                while self.login.is_none()
+                    && let Some(incoming) = decoder.decode(&mut input)?
+                {
                     self.handle_websocket(incoming)?;
                 }
-                link.keep(input);
+                link.keep(input, self.login.is_some());
             }
             None => self.receive(FrameKind::Binary, input)?,
         }
-        self.publish_batch();
         // There may be more, and only a read that finds nothing asks the socket to wake this task.
         cx.waker().wake_by_ref();
         Ok(true)
@@ -220,27 +239,39 @@ impl Connection {
     /// Calls the protocol, and answers any login that it asks for.
     fn drive(&mut self, call: impl FnOnce(&mut dyn Protocol, &mut Client) -> Flow) -> Flow {
         call(&mut *self.protocol, &mut self.client)?;
-        while let Some(outcome) = self.client.finish_login() {
+        // Most logins are ready at once; the next turn asks again about one that is not.
+        self.poll_login(&mut Context::from_waker(Waker::noop()))
+    }
+
+    fn poll_login(&mut self, cx: &mut Context<'_>) -> Flow {
+        while let Some(mut login) = self.login.take().or_else(|| self.client.take_login()) {
+            let Poll::Ready(identity) = login.as_mut().poll(cx) else {
+                self.login = Some(login);
+                break;
+            };
+            let outcome = identity.and_then(|identity| self.client.renew(identity));
             self.protocol.handle_event(Event::Authenticated(outcome), &mut self.client)?;
         }
         Ok(())
     }
 
-    fn publish_batch(&mut self) {
-        if let Some(congestion) =
-            self.client.flush_batch().filter(|congestion| !congestion.is_clear())
-        {
-            self.pause.get_or_insert_with(|| Box::pin(congestion.eased()));
+    /// Fans out what has been published, and is ready once the wire holds no acknowledgement that
+    /// is not yet true.
+    fn poll_sync(&mut self, cx: &mut Context<'_>) -> Poll<Flow> {
+        if let Some(ticket) = self.client.settle() {
+            self.sync = Some(Box::pin(self.client.core.broker.store.synced(ticket)));
         }
+        let Some(sync) = &mut self.sync else { return Poll::Ready(Ok(())) };
+        self.liveness.hear(Instant::now());
+        let outcome = std::task::ready!(sync.as_mut().poll(cx));
+        self.sync = None;
+        Poll::Ready(outcome.map_err(|refusal| {
+            self.client.wire.retract();
+            refusal.into()
+        }))
     }
 
-    /// Returns whether the protocol was involved.
-    fn write<T: Transport>(
-        &mut self,
-        cx: &mut Context<'_>,
-        link: &mut Link<T>,
-    ) -> Result<bool, CloseReason> {
-        let involved = self.client.pull(&mut *self.protocol, TURN_BYTES)?;
+    fn write<T: Transport>(&mut self, cx: &mut Context<'_>, link: &mut Link<T>) -> Flow {
         let wire = &mut self.client.wire;
         let before = wire.len();
         let mut is_blocked = false;
@@ -259,7 +290,7 @@ impl Connection {
             // Reading had stopped for want of room.
             cx.waker().wake_by_ref();
         }
-        Ok(involved)
+        Ok(())
     }
 
     fn next_due(&mut self) -> (Instant, Due) {

@@ -32,7 +32,7 @@ pub struct Link<T> {
     /// `None` unless the transport carries WebSocket frames.
     pub(super) decoder: Option<Decoder>,
     partial: Reassembly,
-    /// `partial` came with the HTTP request, and has not been looked at.
+    /// `partial` has not been looked at: it came with the HTTP request, or behind a slow login.
     has_early_input: bool,
 }
 
@@ -73,8 +73,10 @@ impl<T: Transport> Link<T> {
         input
     }
 
-    pub(super) fn keep(&mut self, unfinished: BytesMut) {
-        self.partial.keep(unfinished);
+    /// `is_unread`: it may hold whole frames, so the next read must not wait for more.
+    pub(super) fn keep(&mut self, rest: BytesMut, is_unread: bool) {
+        self.has_early_input = is_unread && !rest.is_empty();
+        self.partial.keep(rest);
     }
 
     /// Writes out `wire` and closes. Input is read and dropped meanwhile: closing a socket with

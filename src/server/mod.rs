@@ -29,6 +29,7 @@ use visitor::{Peer, Visitor};
 use wirehub_protocols::{CloseReason, Framing, Protocol, mqtt::Mqtt, stomp::Stomp};
 
 use crate::{
+    broker::queues,
     client::{Arrival, Client},
     config::NativeListener,
     core::Core,
@@ -62,6 +63,7 @@ impl Server {
         server.listen_natively(&core.config.mqtt, ProtocolName::Mqtt, Mqtt::new)?;
         server.listen_natively(&core.config.stomp, ProtocolName::Stomp, Stomp::new)?;
 
+        queues::start(&core.broker);
         let broker = core.broker.clone();
         server.tasks.spawn(async move {
             loop {

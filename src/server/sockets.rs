@@ -40,8 +40,9 @@ pub fn routes(core: &Core) -> Router<Arc<Core>> {
     {
         let log_in =
             async move |State(core): State<Arc<Core>>, Path(login), visitor: Visitor, upgrade| {
-                let (_user, password): (String, String) = login;
-                let identity = Some(core.access.identify(Some(password.as_bytes()))?);
+                let (user, password): (String, String) = login;
+                let identity =
+                    Some(core.access.log_in(Some(&user), Some(password.as_bytes()), None).await?);
                 serve(protocols, Visitor { identity, ..visitor }, upgrade)
             };
         router = router.route(&format!("{path}{SGC_LOGIN}"), get(log_in));

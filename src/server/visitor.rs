@@ -44,32 +44,38 @@ impl FromRequestParts<Arc<Core>> for Visitor {
                 "the request has no peer address",
             ));
         };
-        let identity = match core.access.identify(presented_token(parts)?.as_deref()) {
-            Err(Refusal::NoCredentials) => None,
-            identity => Some(identity?),
-        };
+        let (user, secret) = presented_credentials(parts)?.unzip();
+        let identity =
+            match core.access.log_in(user.flatten().as_deref(), secret.as_deref(), None).await {
+                Err(Refusal::NoCredentials) => None,
+                identity => Some(identity?),
+            };
         Ok(Self { peer, identity })
     }
 }
 
-fn presented_token(parts: &Parts) -> Result<Option<Vec<u8>>, Refusal> {
+/// A token, or a user name and a password.
+type Presented = (Option<String>, Vec<u8>);
+
+fn presented_credentials(parts: &Parts) -> Result<Option<Presented>, Refusal> {
     let Some(authorization) = parts.headers.get(header::AUTHORIZATION) else {
         let mut query =
             url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
-        let token =
-            query.find(|(name, _)| name == "access_token").map(|(_, token)| token.into_owned());
-        return Ok(token.map(String::into_bytes));
+        let token = query.find(|(name, _)| name == "access_token");
+        return Ok(token.map(|(_, token)| (None, token.as_bytes().to_vec())));
     };
-    let token = match authorization.to_str().unwrap_or_default().split_once(' ') {
-        Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => Some(token.into()),
-        Some((scheme, pair)) if scheme.eq_ignore_ascii_case("basic") => basic_password(pair),
+    let presented = match authorization.to_str().unwrap_or_default().split_once(' ') {
+        Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => {
+            Some((None, token.into()))
+        }
+        Some((scheme, pair)) if scheme.eq_ignore_ascii_case("basic") => basic(pair),
         _ => None,
     };
-    let expected = "Authorization must be `Bearer TOKEN`, or Basic with the token as the password";
-    token.map(Some).ok_or_else(|| Refusal::BadCredentials(expected.into()))
+    let expected = "Authorization must be `Bearer TOKEN`, or Basic";
+    presented.map(Some).ok_or_else(|| Refusal::BadCredentials(expected.into()))
 }
 
-fn basic_password(encoded: &str) -> Option<Vec<u8>> {
-    let pair = BASE64_STANDARD.decode(encoded.trim()).ok()?;
-    pair.splitn(2, |byte| *byte == b':').nth(1).map(Vec::from)
+fn basic(encoded: &str) -> Option<Presented> {
+    let pair = String::from_utf8(BASE64_STANDARD.decode(encoded.trim()).ok()?).ok()?;
+    pair.split_once(':').map(|(user, password)| (Some(user.into()), password.into()))
 }

@@ -1,0 +1,54 @@
+//! What a publisher waits for after a batch.
+
+use std::sync::Arc;
+
+use wirehub_protocols::Refusal;
+
+use super::congestion::Congestion;
+use crate::store::{Store, Ticket};
+
+pub struct Published {
+    congestion: Congestion,
+    /// `None` for plain traffic, which never waits for the disk.
+    stored: Option<(Arc<Store>, Ticket)>,
+}
+
+impl Published {
+    pub(super) fn new(congestion: Congestion, store: &Arc<Store>, ticket: Ticket) -> Self {
+        Self { congestion, stored: (ticket != Ticket::default()).then(|| (store.clone(), ticket)) }
+    }
+
+    /// Covers whatever the batch has caused to be stored.
+    pub fn ticket(&self) -> Ticket {
+        self.stored.as_ref().map(|(_, ticket)| *ticket).unwrap_or_default()
+    }
+
+    /// Whether [`Self::eased`] has nothing to wait for.
+    pub fn is_clear(&self) -> bool {
+        self.congestion.is_clear()
+            && !self.stored.as_ref().is_some_and(|(store, _)| store.is_behind())
+    }
+
+    /// Back-pressure: returns when the publisher may go on.
+    pub async fn eased(self) {
+        if let Some((store, ticket)) = self.stored.filter(|(store, _)| store.is_behind()) {
+            // A failure is told to whoever publishes next.
+            _ = store.synced(ticket).await;
+        }
+        self.congestion.eased().await;
+    }
+
+    /// For a publisher with no pace of its own, such as a replay: waits for every subscriber that reads.
+    pub async fn cleared(self) {
+        self.congestion.cleared().await;
+    }
+
+    /// Like [`Self::eased`], but also waits until the batch may be acknowledged.
+    pub async fn accepted(self) -> Result<(), Refusal> {
+        if let Some((store, ticket)) = self.stored {
+            store.synced(ticket).await?;
+        }
+        self.congestion.eased().await;
+        Ok(())
+    }
+}
