@@ -5,8 +5,8 @@ use std::{fmt, time::Instant};
 use bytes::Bytes;
 
 use crate::{
-    Form, FrameKind, Message, NameError, Pattern, presence::Presence, queues::Queues, rpc::Calls,
-    tables::Tables,
+    Form, FrameKind, Message, NameError, Pattern, Position, presence::Presence, queues::Queues,
+    rpc::Calls, tables::Tables,
 };
 
 /// The hub, as one connection sees it. No call blocks or waits.
@@ -81,12 +81,21 @@ pub struct Subscription<'a> {
     pub form: Form,
     pub retained: Retained,
     pub authority: Authority,
+    /// The last message that the client has had. What it has missed, or word of a gap, comes first.
+    pub since: Option<Position>,
 }
 
 impl<'a> Subscription<'a> {
     /// An ordinary subscription: under the connection's grant, with retained values if it is new.
     pub fn new(key: &'a str, pattern: Pattern, form: Form) -> Self {
-        Self { key, pattern, form, retained: Retained::IfNew, authority: Authority::Grant }
+        Self {
+            key,
+            pattern,
+            form,
+            retained: Retained::IfNew,
+            authority: Authority::Grant,
+            since: None,
+        }
     }
 }
 

@@ -16,6 +16,7 @@ pub struct FakeHub {
     pub published: Vec<Message>,
     pub subscriptions: BTreeMap<Box<str>, (Pattern, Form)>,
     pub retained: Vec<Message>,
+    pub resumed_from: Vec<crate::Position>,
     pub calls: crate::rpc::FakeCalls,
     pub presence: crate::presence::FakePresence,
     pub queues: crate::queues::FakeQueues,
@@ -41,6 +42,7 @@ impl<P: Protocol> Rig<P> {
             published: Vec::new(),
             subscriptions: BTreeMap::new(),
             retained: Vec::new(),
+            resumed_from: Vec::new(),
             calls: Default::default(),
             presence: Default::default(),
             queues: Default::default(),
@@ -155,7 +157,8 @@ impl Hub for FakeHub {
     }
 
     fn subscribe(&mut self, subscription: Subscription<'_>) -> Result<usize, Refusal> {
-        let Subscription { key, pattern, form, retained, authority } = subscription;
+        let Subscription { key, pattern, form, retained, authority, since } = subscription;
+        self.resumed_from.extend(since);
         check(authority, "subscribe to", &pattern.to_string())?;
         let kept = self.retained.iter().filter(|message| pattern.matches(&message.channel)).count();
         let is_new = self.subscriptions.insert(key.into(), (pattern, form)).is_none();

@@ -62,7 +62,7 @@ impl Client {
         &mut self,
         subscription: Subscription<'_>,
     ) -> Result<usize, Refusal> {
-        let Subscription { key, pattern, form, retained, authority } = subscription;
+        let Subscription { key, pattern, form, retained, authority, .. } = subscription;
         let old = self.subscriptions.by_key.get(key);
         let limit = self.core.config.limits.subscriptions.get();
         if old.is_none() && self.subscriptions.by_key.len() >= limit {
@@ -119,6 +119,7 @@ impl Client {
                 form,
                 retained: Retained::Never,
                 authority,
+                since: None,
             })?;
         }
         Ok(())
