@@ -70,7 +70,7 @@ pub trait Dialect: Send {
     }
 
     /// The length of the first packet, once it is whole. By default a WebSocket message is one.
-    fn packet_length(&self, bytes: &[u8]) -> Result<Option<usize>> {
+    fn packet_length(&mut self, bytes: &[u8]) -> Result<Option<usize>> {
         Ok(Some(bytes.len()))
     }
 
@@ -85,7 +85,7 @@ impl Protocol {
     pub fn dialect(self, options: &ServerOptions) -> Box<dyn Dialect> {
         match self {
             Self::Sgc | Self::Dataset => Box::new(sgc::Sgc),
-            Self::Stomp => Box::new(stomp::Stomp),
+            Self::Stomp => Box::new(stomp::Stomp::default()),
             Self::Mqtt => Box::new(mqtt::Mqtt::new(options.in_flight.is_some())),
             Self::Signalr => Box::new(signalr::Signalr),
             Self::Pusher => Box::new(pusher::Pusher::new(options)),

@@ -67,7 +67,7 @@ impl Dialect for Mqtt {
         &[PINGREQ, 0]
     }
 
-    fn packet_length(&self, bytes: &[u8]) -> Result<Option<usize>> {
+    fn packet_length(&mut self, bytes: &[u8]) -> Result<Option<usize>> {
         let length = fixed_header(bytes)?.map(|(header, body)| header + body);
         Ok(length.filter(|length| *length <= bytes.len()))
     }

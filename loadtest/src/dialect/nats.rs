@@ -27,7 +27,7 @@ impl Dialect for Nats {
         append(&[b"PUB ", channel.as_bytes(), b" ", length, b"\r\n", payload, b"\r\n"], out);
     }
 
-    fn packet_length(&self, bytes: &[u8]) -> Result<Option<usize>> {
+    fn packet_length(&mut self, bytes: &[u8]) -> Result<Option<usize>> {
         let Some(end) = memchr::memchr(b'\n', bytes) else { return Ok(None) };
         let mut length = end + 1;
         if bytes.starts_with(b"MSG ") {

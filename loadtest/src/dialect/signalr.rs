@@ -46,7 +46,7 @@ impl Dialect for Signalr {
         b"{\"type\":6}\x1e"
     }
 
-    fn packet_length(&self, bytes: &[u8]) -> Result<Option<usize>> {
+    fn packet_length(&mut self, bytes: &[u8]) -> Result<Option<usize>> {
         Ok(memchr::memchr(SEPARATOR, bytes).map(|end| end + 1))
     }
 

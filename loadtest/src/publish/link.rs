@@ -88,8 +88,8 @@ impl Link {
         loop {
             tokio::select! {
                 biased;
-                read = client.read(&mut unchecked, &mut ignored) => read?,
                 output = &mut event => return Ok(output),
+                read = client.read(&mut unchecked, &mut ignored) => read?,
             }
         }
     }

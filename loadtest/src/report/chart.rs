@@ -18,7 +18,8 @@ impl Chart<'_> {
         let across = |x: f64| x / self.x_end * 100.0;
         let down = |y: f64| 100.0 - y / y_end * 100.0;
 
-        let mut html = String::from(r#"<div class="plot">"#);
+        let class = if self.x_labels.len() > 4 { "plot crowded" } else { "plot" };
+        let mut html = format!(r#"<div class="{class}">"#);
         for y in y_ticks {
             let label = if y == 0.0 { "0".into() } else { (self.show_y)(y) };
             html += &format!(

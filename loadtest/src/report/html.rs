@@ -13,12 +13,15 @@ const STYLE: &str = include_str!("page.css");
 pub fn page(report: &Report) -> String {
     let (scenario, setting) = (escape(&report.scenario), escape(&summary::setting(report)));
     let verdict = if report.passed { "passed" } else { "failed" };
-    let notes: String = [("failed", &report.failures), ("warning", &report.warnings)]
-        .into_iter()
-        .flat_map(|(kind, notes)| {
-            notes.iter().map(move |note| format!(r#"<p class="note {kind}">{}</p>"#, escape(note)))
-        })
-        .collect();
+    let notes: String =
+        [("failed", "Failed", &report.failures), ("warning", "Warning", &report.warnings)]
+            .into_iter()
+            .flat_map(|(class, kind, notes)| {
+                notes.iter().map(move |note| {
+                    format!(r#"<p class="note {class}"><b>{kind}:</b> {}.</p>"#, escape(note))
+                })
+            })
+            .collect();
     let headlines: String = headlines(report)
         .map(|(label, value)| format!("<div><dt>{label}</dt><dd>{value}</dd></div>"))
         .collect();
@@ -119,12 +122,12 @@ mod tests {
     #[test]
     fn a_servers_words_stay_text() {
         let report =
-            Report { failures: vec!["<script>&".into()], url: "<b>".into(), ..Report::default() };
+            Report { failures: vec!["<script>&".into()], url: "<i>".into(), ..Report::default() };
         let page = page(&report);
         assert!(
             page.contains("&lt;script&gt;&amp;")
                 && !page.contains("<script")
-                && !page.contains("<b>")
+                && !page.contains("<i>")
         );
     }
 }

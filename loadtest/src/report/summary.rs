@@ -45,7 +45,7 @@ pub fn rows(report: &Report) -> Vec<(&'static str, String)> {
     let (count, rate) = (figure(report.deliveries as f64), figure(report.deliveries_per_second));
     rows.push((
         "Delivered",
-        format!("{count} in {}, {rate} a second", nanos(report.seconds * 1e9)),
+        format!("{count} in {}, or {rate} a second", nanos(report.seconds * 1e9)),
     ));
     rows.extend(
         report
@@ -107,7 +107,7 @@ fn server_rows(server: &ServerUse) -> [(&'static str, String); 2] {
 fn joins(joins: &Joins) -> String {
     let p99 = joins.latency_ms.as_ref().map_or(0.0, |latency| latency.p99);
     format!(
-        "{}, {} a second, p99 {}",
+        "{} at {} a second, p99 {}",
         figure(joins.count as f64),
         figure(joins.per_second),
         millis(p99)

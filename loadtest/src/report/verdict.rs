@@ -6,8 +6,9 @@ use super::{
 };
 use crate::options::ReportOptions;
 
-/// A thread that has work for this share of the time has queues of its own.
-const SATURATED: f64 = 0.85;
+/// A thread that has work for this share of the time has queues of its own. The time that it
+/// spends asking the kernel for events comes on top.
+const SATURATED: f64 = 0.8;
 
 impl Report {
     pub fn judge(&mut self, limits: &ReportOptions) {
