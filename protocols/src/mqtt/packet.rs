@@ -29,10 +29,18 @@ const DUP: u8 = 0b1000;
 pub enum Packet {
     Publish(Publish),
     Ack { kind: Ack, packet_id: u16, failed: bool },
-    Subscribe { packet_id: u16, id: Option<NonZeroU32>, filters: Vec<Filter> },
+    Subscribe(Subscribe),
     Unsubscribe { packet_id: u16, filters: Vec<ByteString> },
     Ping,
     Disconnect { is_normal: bool, wants_lasting_session: bool },
+}
+
+pub struct Subscribe {
+    pub packet_id: u16,
+    pub id: Option<NonZeroU32>,
+    /// The user property `since`: a position in a channel's history.
+    pub since: Option<ByteString>,
+    pub filters: Vec<Filter>,
 }
 
 pub type Filter = (ByteString, SubscriptionOptions);
@@ -102,7 +110,12 @@ impl Packet {
                     Ok((filter, SubscriptionOptions { qos, ..Default::default() }))
                 });
                 let filters = filters.collect::<Result<_, _>>()?;
-                Ok(Self::Subscribe { packet_id: packet_id.get(), id: None, filters })
+                Ok(Self::Subscribe(Subscribe {
+                    packet_id: packet_id.get(),
+                    id: None,
+                    since: None,
+                    filters,
+                }))
             }
             v3::Packet::Unsubscribe { packet_id, topic_filters: filters } => {
                 check_texts(&filters, &[])?;
@@ -127,7 +140,9 @@ impl Packet {
             (Subscribe(packet), _) => {
                 let filters = packet.topic_filters;
                 check_texts(filters.iter().map(|(filter, _)| filter), &packet.user_properties)?;
-                Ok(Self::Subscribe { packet_id: packet.packet_id.get(), id: packet.id, filters })
+                let since = packet.user_properties.into_iter().find(|(name, _)| name == "since");
+                let (packet_id, since) = (packet.packet_id.get(), since.map(|(_, value)| value));
+                Ok(Self::Subscribe(self::Subscribe { packet_id, id: packet.id, since, filters }))
             }
             (Unsubscribe(packet), _) => {
                 let filters = packet.topic_filters;

@@ -1,7 +1,5 @@
 //! What a connected client does: publish, subscribe, acknowledge and leave.
 
-use std::num::NonZeroU32;
-
 use rmqtt_codec::v5::{QoS, RetainHandling};
 
 use super::{
@@ -10,7 +8,7 @@ use super::{
     delivery::{Delivery, Options, Outgoing},
     fault::{Code, Fault},
     in_flight::{Inbound, Outbound},
-    packet::{Ack, Filter, Packet},
+    packet::{Ack, Filter, Packet, Subscribe},
     peer::{Peer, Version},
     publish::{Publish, start_expiry},
     wire,
@@ -57,9 +55,7 @@ impl Session {
             Packet::Ack { kind, packet_id, failed } => {
                 self.handle_ack(kind, packet_id, failed, hub)
             }
-            Packet::Subscribe { packet_id, id, filters } => {
-                self.handle_subscribe(packet_id, id, &filters, hub)
-            }
+            Packet::Subscribe(request) => self.handle_subscribe(&request, hub),
             Packet::Unsubscribe { packet_id, filters } => {
                 let existed: Vec<_> =
                     filters.iter().map(|filter| hub.unsubscribe(filter)).collect();
@@ -179,32 +175,27 @@ impl Session {
         Ok(())
     }
 
-    fn handle_subscribe(
-        &self,
-        packet_id: u16,
-        id: Option<NonZeroU32>,
-        filters: &[Filter],
-        hub: &mut dyn Hub,
-    ) -> Result<(), Fault> {
+    fn handle_subscribe(&self, request: &Subscribe, hub: &mut dyn Hub) -> Result<(), Fault> {
+        let filters = &request.filters;
         if filters.iter().any(|(text, wish)| wish.no_local && text.starts_with(SHARED_PREFIX)) {
             return Err(Fault::protocol("a shared subscription cannot be No Local"));
         }
         let mut first_fault = None;
         let outcomes = filters.iter().map(|filter| {
-            self.subscribe(filter, id, hub).map_err(|fault| {
+            self.subscribe(filter, request, hub).map_err(|fault| {
                 let code = fault.code;
                 first_fault.get_or_insert(fault);
                 code
             })
         });
         let outcomes: Vec<_> = outcomes.collect();
-        self.peer.subscribed(packet_id, &outcomes, first_fault.as_ref(), hub)
+        self.peer.subscribed(request.packet_id, &outcomes, first_fault.as_ref(), hub)
     }
 
     fn subscribe(
         &self,
         (filter, wish): &Filter,
-        id: Option<NonZeroU32>,
+        request: &Subscribe,
         hub: &mut dyn Hub,
     ) -> Result<QoS, Fault> {
         if filter.starts_with(SHARED_PREFIX) {
@@ -214,7 +205,7 @@ impl Session {
         let pattern = Pattern::from_topic_filter(filter);
         let pattern = pattern.map_err(|error| Fault::new(Code::BadFilter, error))?;
         let options = Options {
-            id,
+            id: request.id,
             qos: wire::qos(wish.qos.value())?,
             no_local: wish.no_local,
             retain_as_published: wish.retain_as_published,
@@ -226,7 +217,12 @@ impl Session {
             RetainHandling::NoAtSubscribe => Retained::Never,
         };
         let form = Form::new(Delivery::new(&self.peer, options));
-        hub.subscribe(Subscription { retained, ..Subscription::new(filter, pattern, form) })?;
+        let since = request.since.as_deref().map(str::parse).transpose()?;
+        hub.subscribe(Subscription {
+            retained,
+            since,
+            ..Subscription::new(filter, pattern, form)
+        })?;
         Ok(wish.qos)
     }
 

@@ -123,7 +123,8 @@ impl Session {
         // No 1.0 header can hold a line feed, so this is never another subscription's id.
         let key = id.map_or_else(|| format!("\n{destination}"), str::to_owned);
         let form = Form::new(Delivery::new(version, id, destination, expects_ack));
-        hub.subscribe(Subscription::new(&key, pattern, form))?;
+        let since = frame.get("since").map(str::parse).transpose()?;
+        hub.subscribe(Subscription { since, ..Subscription::new(&key, pattern, form) })?;
         if version == Version::V10 {
             self.destinations.insert(key.into(), destination.into());
         }
