@@ -1,8 +1,11 @@
 //! The `[[feeds]]` tables.
 
-use std::{path::PathBuf, time::Duration};
+use std::{fmt, path::PathBuf, time::Duration};
 
-use serde::Deserialize;
+use serde::{
+    Deserialize, Deserializer,
+    de::{Error, MapAccess, Visitor, value::MapAccessDeserializer},
+};
 use url::Url;
 
 use super::FilePath;
@@ -11,8 +14,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// One feed, which owns the channels that start with its name.
-#[derive(Debug, Clone, Deserialize)]
-#[serde(try_from = "Table")]
+#[derive(Debug, Clone)]
 pub struct FeedConfig {
     pub name: String,
     pub(crate) origin: Origin,
@@ -80,6 +82,27 @@ struct Table {
 enum Kind {
     BinanceSpot,
     Demo,
+}
+
+/// Not `#[serde(try_from)]`, whose errors would get the line of the first feed instead of this one's.
+impl<'de> Deserialize<'de> for FeedConfig {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(TableVisitor)
+    }
+}
+
+struct TableVisitor;
+
+impl<'de> Visitor<'de> for TableVisitor {
+    type Value = FeedConfig;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a table")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, keys: A) -> Result<FeedConfig, A::Error> {
+        Table::deserialize(MapAccessDeserializer::new(keys))?.try_into().map_err(Error::custom)
+    }
 }
 
 impl TryFrom<Table> for FeedConfig {
@@ -225,10 +248,20 @@ impl TryFrom<f64> for Speed {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use super::*;
 
     fn refusal(keys: &str) -> String {
         toml::from_str::<FeedConfig>(keys).unwrap_err().message().to_owned()
+    }
+
+    #[test]
+    fn a_mistake_between_keys_points_at_its_own_feed() {
+        let good = "[[feeds]]\nname = 'a'\nkind = 'demo'\n";
+        let text = format!("{good}{good}loop = true");
+        let error = toml::from_str::<BTreeMap<String, Vec<FeedConfig>>>(&text).unwrap_err();
+        assert_eq!(error.span().unwrap().start, good.len());
     }
 
     #[test]
