@@ -6,7 +6,7 @@ use bytes::Bytes;
 use wirehub_protocols::Message;
 
 use super::venue::{Decoder, Heard};
-use crate::broker::Broker;
+use crate::broker::{Broker, Published};
 
 /// The longest frame that a venue may send.
 pub const MAX_FRAME_BYTES: usize = 4 << 20;
@@ -46,10 +46,8 @@ impl Intake {
         self.complaint.take()
     }
 
-    /// Publishes the batch, and waits until subscribers have room for another.
-    pub async fn flush(&mut self) {
-        if !self.batch.is_empty() {
-            self.broker.publish(&mut self.batch).eased().await;
-        }
+    /// Publishes the batch, unless it is empty.
+    pub fn publish(&mut self) -> Option<Published> {
+        (!self.batch.is_empty()).then(|| self.broker.publish(&mut self.batch))
     }
 }

@@ -70,7 +70,8 @@ impl Status {
         }
         let payload = serde_json::to_vec(&report).expect("a report is two strings");
         let mut message = Message::json(self.channel.clone(), payload);
-        message.retain = true;
+        // As state, which is never stored: a status must not outlive the process.
+        message.extras_mut().state = Some(wirehub_protocols::State::Itself);
         // Reports are few and small, so they need not wait for congestion to ease.
         let _ = self.broker.publish(&mut vec![message]);
         self.last = Some(report);

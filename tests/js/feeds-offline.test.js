@@ -101,11 +101,14 @@ describe("a replay", { concurrency: 4 }, () => {
     }
   });
 
-  test("flat out is held back by its subscriber, and does not overrun it", async (t) => {
+  test("flat out waits for a subscriber that pauses", async (t) => {
     const filler = "x".repeat(16_000);
     const frames = Array.from({ length: 200 }, (_, id) => JSON.stringify({ stream: "a@depth", data: { id, filler } }));
-    const { messages } = await listen(t, await replay(t, captureOf(frames), { loop: true }), "binance/raw/a@depth");
-    for (let lap = 0; lap < 30; lap++) assert.deepEqual(ids(await messages.take(200)), [...frames.keys()]);
+    const { client, messages } = await listen(t, await replay(t, captureOf(frames), { loop: true }));
+    let handled = 0;
+    client.handleMessage = (_, done) => (++handled === 100 ? setTimeout(done, 2000) : done());
+    await client.subscribeAsync("binance/raw/a@depth");
+    for (let lap = 0; lap < 15; lap++) assert.deepEqual(ids(await messages.take(200)), [...frames.keys()]);
   });
 
   test("plays up to a bad line, and names it, as check does", async (t) => {

@@ -127,7 +127,9 @@ impl<'a> Session<'a> {
     /// Publishes `first` and all that arrived with it as one batch, even if the link then fails.
     async fn read_batch(&mut self, first: Option<Result<Frame, Error>>) -> Result<(), Failure> {
         let outcome = self.read_waiting(first);
-        self.link.intake.flush().await;
+        if let Some(published) = self.link.intake.publish() {
+            published.eased().await;
+        }
         // Only now, because waiting for subscribers is not the venue's silence.
         self.last_heard = Instant::now();
         self.pinged = None;

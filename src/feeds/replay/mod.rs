@@ -104,7 +104,7 @@ impl Replay {
                 let start = *start.get_or_insert_with(|| (Instant::now(), recorded.time));
                 self.play_frame(&recorded, start).await;
             }
-            self.intake.flush().await;
+            self.flush().await;
             if !goes_on? {
                 ensure!(start.is_some(), NO_FRAMES);
                 return Ok(());
@@ -118,7 +118,7 @@ impl Replay {
             let seconds = ((recorded.time - start.1) / 1000.0 / speed).max(0.0);
             let due = Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX);
             if due > start.0.elapsed() {
-                self.intake.flush().await;
+                self.flush().await;
                 sleep(due.saturating_sub(start.0.elapsed())).await;
             }
         }
@@ -126,6 +126,14 @@ impl Replay {
         self.intake.take(&recorded.frame);
         if let Some(complaint) = self.intake.take_complaint() {
             self.status.warn(State::Live, &format!("line {}: {complaint}", recorded.line_number));
+        }
+    }
+
+    async fn flush(&mut self) {
+        let Some(published) = self.intake.publish() else { return };
+        match self.playback.speed {
+            Some(_) => published.eased().await,
+            None => published.cleared().await,
         }
     }
 }
