@@ -74,11 +74,9 @@ impl Sgc {
             "sgc@subscribe" => {
                 let params = request.params()?;
                 let mask = params.channel()?;
-                hub.subscribe(Subscription::new(
-                    mask,
-                    Pattern::from_mask(mask)?,
-                    Form::new(EventEncoder),
-                ))?;
+                let subscription =
+                    Subscription::new(mask, Pattern::from_mask(mask)?, Form::new(EventEncoder));
+                hub.subscribe(Subscription { since: params.since()?, ..subscription })?;
                 reply::confirm("sgc@subscribe", mask, hub);
             }
             "sgc@unsubscribe" => {

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::reply::Fault;
-use crate::{Channel, FrameKind, Message, Qos, json::Text};
+use crate::{Channel, FrameKind, Message, Position, Qos, json::Text};
 
 /// One frame. Unknown members are ignored, since native clients send more than is documented.
 #[derive(Deserialize)]
@@ -32,6 +32,7 @@ pub struct Params<'a> {
     queue: Option<Text<'a>>,
     event: Option<Text<'a>>,
     encoding: Option<Text<'a>>,
+    since: Option<Text<'a>>,
 }
 
 impl<'a> Request<'a> {
@@ -65,6 +66,10 @@ impl<'a> Request<'a> {
 impl Params<'_> {
     pub fn channel(&self) -> Result<&str, Fault> {
         text(&self.channel).ok_or_else(|| Fault::invalid_params("`params` has no `channel`"))
+    }
+
+    pub fn since(&self) -> Result<Option<Position>, Fault> {
+        Ok(text(&self.since).map(str::parse).transpose()?)
     }
 
     /// The publication that these describe. Its payload is a slice of `frame` where it can be.
