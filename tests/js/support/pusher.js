@@ -76,6 +76,9 @@ export class App {
     client.errors = new Inbox();
     client.connection.bind("error", (error) => client.errors.push(error.data ?? error));
     await new Promise((resolve) => client.connection.bind("connected", resolve));
+    // pusher-js closes a socket that the server has closed, whose timer then keeps Node alive for 30 s.
+    const { socket } = client.connection.connection.transport;
+    this.t.after(() => clearTimeout(socket._closeTimer));
     return client;
   }
 
