@@ -92,7 +92,7 @@ impl Tenant {
         for message in &messages {
             core.admit(&self.identity, Authority::Signature, message)?;
         }
-        core.broker.publish(&mut messages).eased().await;
+        core.broker.publish(&mut messages).accepted().await?;
         Ok(answer)
     }
 
