@@ -19,6 +19,14 @@ pub enum CallEvent {
     Finished { call: CallId, outcome: Outcome },
 }
 
+impl CallEvent {
+    /// The bytes that the event holds, for limits.
+    pub fn size(&self) -> usize {
+        let Self::Finished { outcome, .. } = self;
+        outcome.as_ref().map_or_else(|error| error.to_string().len(), |result| result.get().len())
+    }
+}
+
 /// A result stays JSON text from the method to the caller, so that decimals keep their digits.
 pub type Outcome = Result<Box<RawValue>, CallError>;
 

@@ -1,4 +1,200 @@
-//! RPC routing.
+//! RPC routing: named methods, and the limits that every call runs under.
 
+use std::{
+    collections::HashMap,
+    panic::AssertUnwindSafe,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use wirehub_protocols::{
+    Channel, Refusal,
+    rpc::{CallError, Outcome},
+};
+
+use crate::access::Identity;
+
+/// A call counts once more against the limit for each this much of its params.
+const BYTES_PER_SLOT: usize = 16 * 1024;
+
+pub struct Registry {
+    methods: RwLock<HashMap<Box<str>, Arc<dyn Method>>>,
+    in_flight: InFlight,
+}
+
+/// What answers calls. Any `Fn(Request) -> impl Future<Output = Outcome>` is one.
+pub trait Method: Send + Sync {
+    /// How many leading segments of the name a `call` grant must spell out. At 0, `#` opens it.
+    fn guard_depth(&self) -> usize {
+        0
+    }
+
+    /// The future is dropped at the timeout, but not when the caller leaves.
+    fn answer(&self, request: Request) -> BoxFuture<'static, Outcome>;
+}
+
+/// One call, which the caller's `call` grant allows.
+pub struct Request {
+    /// Spelled as a channel is, so that grants match it.
+    pub method: Channel,
+    pub params: Box<RawValue>,
+    pub caller: Arc<Identity>,
+}
+
+/// Counts calls that have not finished.
 #[derive(Default)]
-pub struct Registry {}
+pub struct InFlight(Arc<AtomicUsize>);
+
+/// A call's share of an [`InFlight`], until it is dropped.
+pub struct Slots {
+    of: Arc<AtomicUsize>,
+    count: usize,
+}
+
+impl Default for Registry {
+    fn default() -> Self {
+        let registry = Self { methods: RwLock::default(), in_flight: InFlight::default() };
+        registry.register("hub.Echo", echo);
+        registry
+    }
+}
+
+impl Registry {
+    pub fn register(&self, name: &str, method: impl Method + 'static) {
+        self.methods.write().insert(name.into(), Arc::new(method));
+    }
+
+    pub fn find(&self, name: &Channel) -> Option<Arc<dyn Method>> {
+        self.methods.read().get(name.as_str()).cloned()
+    }
+
+    /// Runs the call in a task of its own, which ends by giving `finish` the outcome.
+    pub fn start(
+        &self,
+        method: Arc<dyn Method>,
+        request: Request,
+        timeout: Duration,
+        max_in_flight: usize,
+        finish: impl FnOnce(Outcome) + Send + 'static,
+    ) -> Result<(), Refusal> {
+        let weight = (1 + request.params.get().len() / BYTES_PER_SLOT).min(max_in_flight);
+        let slots = (self.in_flight.take(weight, max_in_flight))
+            .ok_or_else(|| Refusal::Unavailable("the hub has too many calls in flight".into()))?;
+        tokio::spawn(async move {
+            let name = request.method.clone();
+            let answer = AssertUnwindSafe(async { method.answer(request).await }).catch_unwind();
+            let outcome = match tokio::time::timeout(timeout, answer).await {
+                Ok(Ok(outcome)) => outcome,
+                Ok(Err(_panic)) => Err(CallError::Failed(format!("{name:?} has a bug"))),
+                Err(_elapsed) => Err(CallError::TimedOut { millis: timeout.as_millis() }),
+            };
+            drop(slots);
+            finish(outcome);
+        });
+        Ok(())
+    }
+}
+
+impl<F, Answer> Method for F
+where
+    F: Fn(Request) -> Answer + Send + Sync,
+    Answer: Future<Output = Outcome> + Send + 'static,
+{
+    fn answer(&self, request: Request) -> BoxFuture<'static, Outcome> {
+        Box::pin(self(request))
+    }
+}
+
+impl Request {
+    pub fn read_params<'a, T: Deserialize<'a>>(&'a self) -> Result<T, CallError> {
+        serde_json::from_str(self.params.get())
+            .map_err(|error| CallError::InvalidParams(error.to_string()))
+    }
+}
+
+impl InFlight {
+    pub fn take(&self, count: usize, limit: usize) -> Option<Slots> {
+        let add = |taken| Some(taken + count).filter(|total| *total <= limit);
+        self.0.fetch_update(Relaxed, Relaxed, add).ok()?;
+        Some(Slots { of: self.0.clone(), count })
+    }
+}
+
+impl Drop for Slots {
+    fn drop(&mut self) {
+        self.of.fetch_sub(self.count, Relaxed);
+    }
+}
+
+/// The outcome of a call that succeeded.
+pub fn result(value: &impl Serialize) -> Outcome {
+    serde_json::value::to_raw_value(value).map_err(|error| CallError::Failed(error.to_string()))
+}
+
+/// For trying a client, a token or a grant.
+async fn echo(request: Request) -> Outcome {
+    #[derive(Serialize)]
+    struct Echo<'a> {
+        caller: Option<&'a str>,
+        params: &'a RawValue,
+    }
+    result(&Echo { caller: request.caller.subject.as_deref(), params: request.read_params()? })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::pending;
+
+    use tokio::sync::oneshot;
+
+    use super::*;
+
+    fn call(
+        registry: &Registry,
+        name: &str,
+        params: &impl Serialize,
+    ) -> Result<oneshot::Receiver<Outcome>, Refusal> {
+        let method = Channel::parse(name).unwrap();
+        let found = registry.find(&method).unwrap();
+        let request = Request { method, params: result(params).unwrap(), caller: Arc::default() };
+        let (sender, outcome) = oneshot::channel();
+        registry
+            .start(found, request, Duration::from_secs(5), 2, |done| drop(sender.send(done)))?;
+        Ok(outcome)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn calls_are_limited_in_number_size_and_time() {
+        let registry = Registry::default();
+        registry.register("stuck", |_| pending());
+        let stuck = [(); 2].map(|()| call(&registry, "stuck", &()).unwrap());
+        assert!(matches!(call(&registry, "hub.Echo", &()), Err(Refusal::Unavailable(_))));
+        for outcome in stuck {
+            assert_eq!(outcome.await.unwrap().unwrap_err(), CallError::TimedOut { millis: 5000 });
+        }
+
+        call(&registry, "stuck", &"x".repeat(10 * BYTES_PER_SLOT)).unwrap();
+        assert!(call(&registry, "hub.Echo", &()).is_err());
+    }
+
+    #[tokio::test]
+    async fn a_method_that_fails_is_an_error_for_its_caller() {
+        let registry = Registry::default();
+        registry.register("divide", async |request: Request| {
+            let (dividend, divisor): (u8, u8) = request.read_params()?;
+            result(&(dividend / divisor))
+        });
+        let divide =
+            async |params: &[u8]| call(&registry, "divide", &params).unwrap().await.unwrap();
+        assert!(matches!(divide(&[6]).await, Err(CallError::InvalidParams(_))));
+        assert!(matches!(divide(&[6, 0]).await, Err(CallError::Failed(_))));
+        assert_eq!(divide(&[6, 3]).await.unwrap().get(), "2");
+    }
+}
