@@ -45,10 +45,11 @@ impl Ledger {
     }
 
     pub fn keep(&mut self, frame: &[u8]) -> Flow {
-        if self.kept_bytes + frame.len() > self.limit {
+        // A frame that does not fit counts too, so that no smaller one can follow it out.
+        self.kept_bytes += frame.len();
+        if self.kept_bytes > self.limit {
             return Err(CloseReason::SlowConsumer { limit: self.limit });
         }
-        self.kept_bytes += frame.len();
         self.unacknowledged.push_back(frame.into());
         Ok(())
     }

@@ -154,7 +154,8 @@ impl Protocol for SignalR {
 
     fn keep_alive(&self) -> KeepAlive {
         // With long polling, the polls themselves show that both sides are there.
-        let pings = self.greeted && self.transport != Transport::LongPolling;
+        let pings =
+            self.greeted && self.transport != Transport::LongPolling && !self.output.is_suspended();
         KeepAlive {
             handshaking: !self.greeted,
             speak_every: pings.then_some(self.settings.keep_alive),

@@ -21,6 +21,10 @@ impl Output {
         Spelling { format: self.format, stateful, stream: stream.map(Into::into) }.into_form()
     }
 
+    pub fn is_suspended(&self) -> bool {
+        self.ledger.as_ref().is_some_and(|ledger| ledger.suspended)
+    }
+
     /// Sends a message of a type that is numbered.
     pub fn send(&mut self, outgoing: &Outgoing<'_>, hub: &mut dyn Hub) -> Flow {
         let frame = self.format.spell(outgoing);
@@ -40,7 +44,7 @@ impl Output {
 
     /// Sends a message that has no number, and is never sent again.
     pub fn signal(&self, outgoing: &Outgoing<'_>, hub: &mut dyn Hub) {
-        if !self.ledger.as_ref().is_some_and(|ledger| ledger.suspended) {
+        if !self.is_suspended() {
             hub.send(self.format.frame_kind(), &self.format.spell(outgoing));
         }
     }

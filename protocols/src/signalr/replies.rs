@@ -65,10 +65,10 @@ impl Replies {
                 break;
             }
         }
-        while let Some(Reply::Ready(frame)) = self.queue.front() {
+        let is_ready = |reply: &mut Reply| matches!(reply, Reply::Ready(_));
+        while let Some(Reply::Ready(frame)) = self.queue.pop_front_if(is_ready) {
             self.held_bytes -= frame.capacity();
-            output.complete(frame, hub)?;
-            self.queue.pop_front();
+            output.complete(&frame, hub)?;
         }
         if self.queue.is_empty() {
             self.queue = VecDeque::new();

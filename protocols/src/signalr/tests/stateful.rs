@@ -50,7 +50,7 @@ fn what_was_not_acknowledged_is_sent_again() {
 
     rig.protocol.suspend();
     rig.deliver(&message("a", "4"));
-    rig.protocol.send_heartbeat(&mut rig.hub);
+    assert_eq!(rig.protocol.keep_alive(), KeepAlive::default());
     assert!(rig.heard().is_empty());
     reconnect(&mut rig);
     assert_eq!(rig.heard(), [sequence(3), delivery("3"), delivery("4")]);
@@ -103,6 +103,18 @@ fn a_client_that_stops_acknowledging_is_closed() {
     assert_eq!(rig.closed, None);
     (0..100).for_each(|_| rig.deliver(&message("a", "x")));
     assert_eq!(rig.closed, Some((CloseReason::SlowConsumer { limit: BUFFER_BYTES }, 1000)));
+}
+
+#[test]
+fn nothing_follows_a_message_that_did_not_fit() {
+    let mut rig = subscribed();
+    let (_, form) = rig.hub.subscriptions["a"].clone();
+    for length in [BUFFER_BYTES, 1] {
+        let message = Arc::new(message("a", "x".repeat(length)));
+        let delivery = Event::Delivery { message, form: form.clone() };
+        assert!(rig.protocol.handle_event(delivery, &mut rig.hub).is_err());
+    }
+    assert!(rig.heard().is_empty());
 }
 
 #[test]

@@ -1,0 +1,116 @@
+//! A connection that spans several requests, and the way from those requests to its task.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::sync::mpsc;
+use wirehub_protocols::CloseReason;
+
+use crate::{
+    access::Identity,
+    server::{Connection, Link, Socket, link::Transport, pipe},
+};
+
+#[derive(Clone)]
+pub struct Remote(mpsc::Sender<Order>);
+
+/// The task's end of a [`Remote`].
+pub struct Orders(mpsc::Receiver<Order>);
+
+enum Order {
+    Renew(Arc<Identity>),
+    Reconnect(Box<Link<Socket>>),
+}
+
+impl Remote {
+    pub fn new() -> (Self, Orders) {
+        let (sender, receiver) = mpsc::channel(1);
+        (Self(sender), Orders(receiver))
+    }
+
+    /// Returns once the connection has the new identity, or has ended.
+    pub async fn renew(&self, identity: Arc<Identity>) {
+        _ = self.0.send(Order::Renew(identity)).await;
+        taken(&self.0).await;
+    }
+
+    pub async fn reconnect(self, link: Link<Socket>) {
+        _ = self.0.send(Order::Reconnect(Box::new(link))).await;
+    }
+}
+
+impl Orders {
+    /// Serves a connection that has one transport for life.
+    pub async fn serve(mut self, mut connection: Connection, mut link: Link<impl Transport>) {
+        let reason = loop {
+            if let Err(reason) = self.until_new_socket(&mut connection, &mut link).await {
+                break reason;
+            }
+        };
+        drop(self);
+        Box::pin(connection.finish(link, reason)).await;
+    }
+
+    /// Serves a connection over one socket after another. `held` is dropped as soon as it ends.
+    pub async fn serve_stateful(
+        mut self,
+        mut connection: Connection,
+        mut link: Link<Socket>,
+        held: impl Send,
+    ) {
+        let reason = loop {
+            let outcome = self.until_new_socket(&mut connection, &mut link).await;
+            link = match outcome {
+                // The old socket may still look alive. A client that cannot resume keeps it.
+                Ok(new) if connection.suspend().is_some() => *new,
+                Ok(_) => continue,
+                Err(CloseReason::Lost) if let Some(window) = connection.suspend() => {
+                    drop(link);
+                    match Box::pin(self.without_socket(&mut connection, window)).await {
+                        Ok(new) => *new,
+                        Err(reason) => return connection.close(&reason),
+                    }
+                }
+                Err(reason) => break reason,
+            };
+            if let Err(reason) = connection.resume() {
+                break reason;
+            }
+        };
+        drop((self, held));
+        Box::pin(connection.finish(link, reason)).await;
+    }
+
+    /// The connection goes on running, so that it still ends with its token, its buffer or the hub.
+    async fn without_socket(
+        &mut self,
+        connection: &mut Connection,
+        window: Duration,
+    ) -> Result<Box<Link<Socket>>, CloseReason> {
+        let (silence, _kept_open) = pipe::pipe();
+        let mut nowhere = Link::bare(tokio::io::join(silence, tokio::io::sink()));
+        let reconnected = self.until_new_socket(connection, &mut nowhere);
+        tokio::time::timeout(window, reconnected).await.unwrap_or(Err(CloseReason::Lost))
+    }
+
+    async fn until_new_socket(
+        &mut self,
+        connection: &mut Connection,
+        link: &mut Link<impl Transport>,
+    ) -> Result<Box<Link<Socket>>, CloseReason> {
+        loop {
+            tokio::select! {
+                biased;
+                Some(order) = self.0.recv() => match order {
+                    Order::Renew(identity) => connection.client.renew(identity)?,
+                    Order::Reconnect(link) => return Ok(link),
+                },
+                reason = connection.attach(link) => return Err(reason),
+            }
+        }
+    }
+}
+
+/// Waits until the receiver has taken all that was sent, or has gone.
+pub async fn taken<T>(sender: &mpsc::Sender<T>) {
+    _ = sender.reserve_many(sender.max_capacity()).await;
+}
