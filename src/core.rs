@@ -5,7 +5,7 @@ use std::sync::Arc;
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
 use tokio::sync::watch;
-use wirehub_protocols::{Authority, ConnectionId, Message, Refusal};
+use wirehub_protocols::{Authority, Channel, ConnectionId, Message, Refusal};
 
 use crate::{
     access::{Access, Guards, Identity, Users, Verifier},
@@ -30,6 +30,11 @@ pub struct Core {
 
 impl Core {
     pub fn new(config: Config) -> anyhow::Result<Arc<Self>> {
+        let store = Store::open(config.server.data_dir.as_deref())?;
+        Self::with_store(config, store)
+    }
+
+    pub fn with_store(config: Config, store: Store) -> anyhow::Result<Arc<Self>> {
         let guards = Arc::new(Guards {
             feeds: config.feeds.iter().map(|feed| feed.name.to_string()).collect(),
             app_prefixes: config.pusher.prefixes(),
@@ -40,12 +45,8 @@ impl Core {
         let users = Users::new(auth.users.iter().map(User::account));
         let access = Access::new(verifier, users, auth.anonymous.clone(), guards.clone());
 
-        let store = Store::open(config.server.data_dir.as_deref())?;
-        let broker = Arc::new(Broker::open(
-            &config,
-            store,
-            Box::new(move |channel| guards.listening_depth(channel)),
-        )?);
+        let broker =
+            Broker::open(&config, store, Box::new(move |channel| guards.listening_depth(channel)))?;
         Ok(Arc::new(Self {
             tables: Tables::open(&config, &broker)?,
             config,
@@ -55,6 +56,22 @@ impl Core {
             connections: DashMap::default(),
             last_call: watch::Sender::new(false),
         }))
+    }
+
+    /// The spelling under which `spelled` is published, if `who` may hear it.
+    pub fn hearable(
+        &self,
+        who: &Identity,
+        authority: Authority,
+        spelled: &Channel,
+    ) -> Result<Channel, Refusal> {
+        // A grant may use either spelling. Its refusal comes first, so as to tell nothing of a feed.
+        let (access, resolved) = (&self.access, self.broker.resolve(spelled));
+        access.check_subscribe(who, authority, spelled).or_else(|refusal| match &resolved {
+            Ok(channel) if access.check_subscribe(who, authority, channel).is_ok() => Ok(()),
+            _ => Err(refusal),
+        })?;
+        resolved
     }
 
     /// Every check that a publication must pass, whichever way it came in.

@@ -21,6 +21,8 @@ pub enum Framing {
     Bare,
     /// One unnamed Server-Sent Event a frame.
     EventStream,
+    /// Server-Sent Events that the protocol writes whole, so that they can have an id.
+    WholeEvents,
 }
 
 impl Framing {
@@ -31,7 +33,7 @@ impl Framing {
             Self::Deflate { window_bits } => {
                 websocket::write_compressed(kind, frame, window_bits, out)
             }
-            Self::Bare => out.extend_from_slice(frame),
+            Self::Bare | Self::WholeEvents => out.extend_from_slice(frame),
             Self::EventStream => write_event(frame, out),
         }
     }
@@ -40,7 +42,7 @@ impl Framing {
     pub fn write_ping(self, out: &mut Vec<u8>) {
         match self {
             Self::WebSocket | Self::Deflate { .. } => websocket::write_ping(out),
-            Self::EventStream => out.extend_from_slice(b":\r\n"),
+            Self::EventStream | Self::WholeEvents => out.extend_from_slice(b":\r\n"),
             Self::Bare => {}
         }
     }

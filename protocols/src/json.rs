@@ -72,7 +72,8 @@ pub fn write_string(text: &str, out: &mut Vec<u8>) {
 }
 
 /// Appends the members that describe a message's payload, each only if it has one: `encoding`,
-/// `event`, `contentType`, `headers` and `retained`. `out` must end inside a JSON object.
+/// `event`, `epoch`, `offset`, `gap`, `contentType`, `headers` and `retained`. `out` must end inside
+/// a JSON object.
 pub fn write_description(message: &Message, data: Data<'_>, out: &mut Vec<u8>) {
     if data.is_binary() {
         write_member("encoding", "base64", out);
@@ -80,14 +81,23 @@ pub fn write_description(message: &Message, data: Data<'_>, out: &mut Vec<u8>) {
     if let Some(event) = &message.event {
         write_member("event", event, out);
     }
+    if let Some(position) = message.extras().position {
+        for (name, number) in [("epoch", position.epoch), ("offset", position.offset)] {
+            write_name(name, out);
+            out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        }
+    }
+    if let Some(gap) = message.extras().gap {
+        write_member("gap", gap.as_str(), out);
+    }
     if let Some(content_type) = &message.content_type {
         write_member("contentType", content_type, out);
     }
-    if !message.headers.is_empty() {
+    if message.publishers_headers().next().is_some() {
         write_name("headers", out);
         out.push(b'{');
         // Of repeated headers the first counts, as in STOMP; JSON readers keep the last.
-        for (name, value) in message.headers.iter().rev() {
+        for (name, value) in message.publishers_headers().rev() {
             write_member(name, value, out);
         }
         out.push(b'}');

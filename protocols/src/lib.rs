@@ -36,7 +36,7 @@ pub use framing::{FrameKind, Framing};
 pub use hub::{Authority, ConnectionId, Credentials, Hub, Refusal, Retained, Subscription};
 pub use message::{Extras, Message, Qos};
 pub use pattern::{Pattern, Segment, Wildcard};
-pub use position::Position;
+pub use position::{Gap, Position};
 pub use protocol::{CloseReason, Event, Flow, KeepAlive, Protocol};
 pub use reassembly::Reassembly;
 pub use state::{Snapshot, State};

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use bytestring::ByteString;
 
-use crate::{Channel, ConnectionId, State};
+use crate::{Channel, ConnectionId, Gap, Position, State};
 
 /// Payload bytes on a channel, and what describes them.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -45,6 +45,15 @@ pub struct Extras {
     /// Unix milliseconds, after which a kept copy is not delivered.
     pub expires_at: Option<u64>,
     pub state: Option<State>,
+    /// Keep this for later subscribers, after the channel's earlier such messages. An empty payload
+    /// deletes them all.
+    pub keep_all: bool,
+    /// Its place in the channel's history. See [`Message::set_position`].
+    pub position: Option<Position>,
+    /// Set by the hub: this copy is not live, but for a subscription that resumes.
+    pub is_backlog: bool,
+    /// The hub says that messages are missing here. See [`Message::gap`].
+    pub gap: Option<Gap>,
 }
 
 /// How sure a publisher wants to be. A publication that the hub acknowledges is at least
@@ -67,6 +76,10 @@ static NO_EXTRAS: Extras = Extras {
     declared_utf8: false,
     expires_at: None,
     state: None,
+    keep_all: false,
+    position: None,
+    is_backlog: false,
+    gap: None,
 };
 
 impl Message {

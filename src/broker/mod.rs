@@ -1,17 +1,20 @@
 //! The one broker behind every protocol. It knows no venue, socket or wire format.
 //!
-//! Locks are taken in this order: retained shards, a fan-out lane, the index, an outbox.
+//! Locks are taken in this order: history shards, retained shards, queues, a fan-out lane, the index, an outbox.
 
 mod audience;
 mod congestion;
 mod demand;
 mod fanout;
+pub mod history;
 mod index;
 mod lanes;
 mod outbox;
+mod publish;
 mod published;
 mod retained;
 mod run;
+mod shards;
 #[cfg(test)]
 mod tests;
 mod trie;
@@ -21,37 +24,30 @@ pub mod queues;
 pub mod rpc;
 
 use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
+    Arc, Weak,
+    atomic::{AtomicBool, AtomicU64},
 };
 
+use anyhow::Context;
 pub use audience::{Interest, Voice};
 
 pub use demand::{Source, Want};
 pub use outbox::{Item, Lag, Outbox, Replay, Shared};
 pub use published::Published;
-use retained::RetainedLimits;
-use wirehub_protocols::{Channel, Message, Pattern, Refusal};
+
+use wirehub_protocols::{Channel, Message, Pattern, Position, Refusal, State};
 
 use self::{
-    congestion::{Congestion, Waiters},
-    demand::Demand,
-    index::Index,
-    lanes::Lanes,
-    queues::Queues,
-    retained::Retained,
+    congestion::Waiters, demand::Demand, history::History, index::Index, lanes::Lanes,
+    queues::Queues, retained::Retained,
 };
-use crate::{
-    clock,
-    config::Config,
-    store::{Store, Writes},
-    telemetry::Counter,
-};
+use crate::{clock, config::Config, store::Store, telemetry::Counter};
 
 /// How many leading segments of a channel a grant must spell out for a wildcard to hear it.
 pub type GuardDepth = Box<dyn Fn(&Channel) -> usize + Send + Sync>;
 
 pub struct Broker {
+    pub history: Arc<History>,
     pub presence: presence::Presence,
     pub queues: Queues,
     pub store: Arc<Store>,
@@ -64,6 +60,9 @@ pub struct Broker {
     waiters: Waiters,
     guard_depth: GuardDepth,
     next_message_id: AtomicU64,
+    /// Whether the last durable batch left subscribers behind.
+    is_release_congested: AtomicBool,
+    this: Weak<Self>,
 }
 
 /// Totals since the start, added to once a batch.
@@ -75,68 +74,41 @@ pub struct Traffic {
 }
 
 impl Broker {
-    pub fn open(config: &Config, store: Store, guard_depth: GuardDepth) -> anyhow::Result<Self> {
-        let (store, limits) = (Arc::new(store), &config.limits);
-        let retained = RetainedLimits {
-            count: limits.retained_values.get(),
-            bytes: limits.retained_bytes.get(),
-        };
-        Ok(Self {
-            queues: Queues::open(&config.queues, &store)?,
+    pub fn open(
+        config: &Config,
+        store: Store,
+        guard_depth: GuardDepth,
+    ) -> anyhow::Result<Arc<Self>> {
+        let store = Arc::new(store);
+        let retained =
+            Retained::open(&config.limits, &store).context("cannot load the retained values")?;
+        let history = History::open(config, &store).context("cannot load the channels' history")?;
+        let queues = Queues::open(&config.queues, &store)?;
+        Ok(Arc::new_cyclic(|this| Self {
+            history: Arc::new(history),
+            queues,
             store,
             presence: Default::default(),
             rpc: Default::default(),
             traffic: Traffic::default(),
             index: Index::default(),
             lanes: Lanes::default(),
-            retained: Retained::new(retained),
+            retained,
             demand: Demand::default(),
             waiters: Waiters::default(),
             guard_depth,
             // A million ids for each millisecond keeps them unique across restarts.
             next_message_id: AtomicU64::new(clock::unix_millis() * 1_000_000),
-        })
+            is_release_congested: AtomicBool::new(false),
+            this: this.clone(),
+        }))
     }
 
     /// Whether there is room for what `message` asks the hub to keep.
     pub fn admit(&self, message: &Message) -> Result<(), Refusal> {
-        if message.retain {
-            self.retained.admit(message)?;
-        }
+        self.retained.admit(message)?;
+        self.history.admit(message)?;
         self.queues.admit(message, self)
-    }
-
-    /// Queues every message for its subscribers, in order, and empties `messages`. It never waits
-    /// for a subscriber; a publisher that can be slowed awaits the result before it goes on.
-    pub fn publish(&self, messages: &mut Vec<Message>) -> Published {
-        self.publish_with(messages, self.store.writes())
-    }
-
-    /// Like [`Self::publish`], with changes that are stored together with the messages or not at all.
-    pub fn publish_with(&self, messages: &mut Vec<Message>, mut writes: Writes<'_>) -> Published {
-        let first_id = self.next_message_id.fetch_add(messages.len() as u64, Relaxed);
-        for (message, id) in messages.iter_mut().zip(first_id..) {
-            message.id = id;
-        }
-
-        self.queues.route(messages, self, &mut writes);
-
-        let mut tally = fanout::Tally::default();
-        {
-            // Held through the fan-out, so that a new subscriber gets each of these messages either
-            // as the retained value or live, and everyone sees the retained one last.
-            let _retained = self.retained.keep(messages);
-            let _lane = self.lanes.enter();
-            for batch in messages.chunk_by(|a, b| a.extras().except == b.extras().except) {
-                fanout::deliver(batch, &self.index, &self.guard_depth, &mut tally);
-            }
-        }
-
-        self.traffic.published.add(messages.len());
-        self.traffic.delivered.add(tally.messages);
-        self.traffic.delivered_bytes.add(tally.bytes);
-        messages.clear();
-        Published::new(Congestion::after(tally, &self.waiters), &self.store, writes.ticket())
     }
 
     /// Moves `outbox` from the `old` interests to the `new`, with no gap where both match.
@@ -171,6 +143,43 @@ impl Broker {
         replayed
     }
 
+    /// Like [`Self::subscribe`], for an interest in one channel, with what has been published there
+    /// after `since` queued first. Returns how many retained values are among that.
+    pub fn resume(
+        &self,
+        outbox: &Arc<Outbox>,
+        old: &[Interest],
+        new: &[Interest],
+        key: &str,
+        since: Position,
+    ) -> Result<usize, Refusal> {
+        let [Interest { pattern: Pattern::Exact(channel), voice, .. }] = new else {
+            return Err(Refusal::Invalid("only one channel can resume from a position".into()));
+        };
+        let mut logs = self.history.lock([channel]);
+        let retained = self.retained.lock_for(new);
+        let mut backlog = logs.backlog(channel, Some(since))?;
+        let mut values = retained.matching(new, &self.guard_depth);
+        values.retain(|value| !value.extras().position.is_some_and(|at| backlog.covers(at)));
+        let count = values.len();
+
+        // What the history lacks is older than it, but for a snapshot, which is of the present.
+        let is_snapshot =
+            |value: &Arc<Message>| matches!(value.extras().state, Some(State::Snapshot(_)));
+        let (snapshot, older): (Vec<_>, Vec<_>) = values.into_iter().partition(is_snapshot);
+        let messages = (backlog.take_gap().into_iter().chain(older))
+            .chain(backlog)
+            .chain(snapshot.into_iter().flat_map(retained::spelled_out));
+        let bytes = size_of_val(&messages) + count * size_of::<Arc<Message>>();
+        let replay =
+            Replay { key: key.into(), voice: voice.clone(), messages: Box::new(messages), bytes };
+        outbox.push(Item::Replay(Box::new(replay)));
+        self.index.replace(outbox, old, new);
+        drop((retained, logs));
+        self.retire(outbox, old);
+        Ok(count)
+    }
+
     /// When this returns, nothing more will be queued for these interests.
     pub fn unsubscribe(&self, outbox: &Arc<Outbox>, interests: &[Interest]) {
         self.index.replace(outbox, interests, &[]);
@@ -180,21 +189,16 @@ impl Broker {
     /// Ends the conflation of a channel's state: puts the present state at the head of `outbox`,
     /// as the subscription `key`'s if there still is one, and lets changes follow it again.
     pub fn catch_up(&self, outbox: &Outbox, lag: &Lag, key: Option<&str>) {
-        let mut retained = self.retained.lock_channel(&lag.channel);
+        let retained = self.retained.lock_channel(&lag.channel);
         outbox.end_lag(lag);
-        if let Some((key, value)) = key.zip(retained.only_shard().get(&lag.channel)) {
+        if let Some((key, value)) = key.zip(retained.last(&lag.channel)) {
             outbox.put_back(retained::replay(key, lag.voice.clone(), vec![value.clone()]));
         }
     }
 
-    /// Drops the state of a channel that its source no longer keeps up to date.
-    pub fn forget(&self, channel: &Channel) {
-        self.retained.forget(channel);
-    }
-
     /// The live retained value of `channel`.
     pub fn retained(&self, channel: &Channel) -> Option<Arc<Message>> {
-        self.retained.value(channel).filter(|value| !value.is_expired(clock::unix_millis()))
+        self.retained.lock_channel(channel).last(channel).cloned()
     }
 
     /// Lets `source` answer for the channels whose first segment is `name`.
@@ -217,9 +221,10 @@ impl Broker {
         self.waiters.fair_batch_bytes()
     }
 
-    /// Frees the retained values that have expired.
+    /// Frees the retained values and the history that have expired.
     pub fn sweep(&self) {
         self.retained.remove_expired(clock::unix_millis());
+        self.history.sweep();
     }
 
     fn retire(&self, outbox: &Outbox, interests: &[Interest]) {

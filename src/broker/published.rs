@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use tokio::sync::oneshot;
 use wirehub_protocols::Refusal;
 
 use super::congestion::Congestion;
@@ -11,11 +12,19 @@ pub struct Published {
     congestion: Congestion,
     /// `None` for plain traffic, which never waits for the disk.
     stored: Option<(Arc<Store>, Ticket)>,
+    /// Whom the batch's durable messages leave behind, when that is likely to be someone.
+    release: Option<oneshot::Receiver<Congestion>>,
 }
 
 impl Published {
-    pub(super) fn new(congestion: Congestion, store: &Arc<Store>, ticket: Ticket) -> Self {
-        Self { congestion, stored: (ticket != Ticket::default()).then(|| (store.clone(), ticket)) }
+    pub(super) fn new(
+        congestion: Congestion,
+        store: &Arc<Store>,
+        ticket: Ticket,
+        release: Option<oneshot::Receiver<Congestion>>,
+    ) -> Self {
+        let stored = (ticket != Ticket::default()).then(|| (store.clone(), ticket));
+        Self { congestion, stored, release }
     }
 
     /// Covers whatever the batch has caused to be stored.
@@ -26,29 +35,40 @@ impl Published {
     /// Whether [`Self::eased`] has nothing to wait for.
     pub fn is_clear(&self) -> bool {
         self.congestion.is_clear()
+            && self.release.is_none()
             && !self.stored.as_ref().is_some_and(|(store, _)| store.is_behind())
     }
 
     /// Back-pressure: returns when the publisher may go on.
-    pub async fn eased(self) {
-        if let Some((store, ticket)) = self.stored.filter(|(store, _)| store.is_behind()) {
-            // A failure is told to whoever publishes next.
-            _ = store.synced(ticket).await;
+    pub async fn eased(mut self) {
+        if let Some(released) = self.wait_for_disk().await {
+            released.eased().await;
         }
         self.congestion.eased().await;
     }
 
     /// For a publisher with no pace of its own, such as a replay: waits for every subscriber that reads.
-    pub async fn cleared(self) {
+    pub async fn cleared(mut self) {
+        if let Some(released) = self.wait_for_disk().await {
+            released.cleared().await;
+        }
         self.congestion.cleared().await;
     }
 
     /// Like [`Self::eased`], but also waits until the batch may be acknowledged.
-    pub async fn accepted(self) -> Result<(), Refusal> {
-        if let Some((store, ticket)) = self.stored {
+    pub async fn accepted(mut self) -> Result<(), Refusal> {
+        if let Some((store, ticket)) = self.stored.take() {
             store.synced(ticket).await?;
         }
-        self.congestion.eased().await;
+        self.eased().await;
         Ok(())
+    }
+
+    async fn wait_for_disk(&mut self) -> Option<Congestion> {
+        if let Some((store, ticket)) = self.stored.take().filter(|(store, _)| store.is_behind()) {
+            // A failure is told to whoever publishes next.
+            _ = store.synced(ticket).await;
+        }
+        self.release.take()?.await.ok()
     }
 }

@@ -1,8 +1,8 @@
-//! The last value, or the state, of each channel that has one.
+//! What each channel keeps for its later subscribers: its last value or its state, and the
+//! messages that ask for all to be kept. State is in memory only; the rest is also stored.
 
 use std::{
     collections::BTreeMap,
-    hash::BuildHasher,
     ops::Bound,
     sync::{
         Arc,
@@ -10,58 +10,93 @@ use std::{
     },
 };
 
-use foldhash::fast::RandomState;
-use parking_lot::{Mutex, MutexGuard};
-use smallvec::SmallVec;
 use wirehub_protocols::{Channel, Message, Pattern, Refusal, State};
 
-use super::{GuardDepth, Interest, Item, Replay, Voice};
-use crate::clock;
+use super::{
+    GuardDepth, Interest, Item, Replay, Voice,
+    shards::{self, Shards},
+};
+use crate::{
+    clock,
+    config::Limits,
+    store::{
+        Space, Store, Writes,
+        record::{Fields, Reader},
+    },
+};
 
-/// One for each bit of a [`ShardSet`].
-const SHARDS: usize = 64;
-
-type Shard = BTreeMap<Channel, Arc<Message>>;
-type ShardSet = u64;
-
-#[derive(Debug, Clone, Copy)]
-pub struct RetainedLimits {
-    pub count: usize,
-    pub bytes: usize,
-}
+type Shard = BTreeMap<Channel, Slot>;
 
 pub struct Retained {
-    shards: [Mutex<Shard>; SHARDS],
-    hasher: RandomState,
-    limits: RetainedLimits,
+    shards: Shards<Shard>,
+    store: Arc<Store>,
+    max_count: usize,
+    max_bytes: usize,
+    max_age_millis: u64,
     count: AtomicUsize,
     bytes: AtomicUsize,
 }
 
-/// Some shards, locked, in the order of their numbers.
 pub struct Locked<'a> {
-    set: ShardSet,
-    shards: SmallVec<[MutexGuard<'a, Shard>; 2]>,
+    retained: &'a Retained,
+    shards: shards::Locked<'a, Shard>,
+}
+
+/// How a message asks to be kept. The numbers are stored.
+#[derive(Clone, Copy, PartialEq)]
+enum Keeping {
+    Last = 0,
+    All = 1,
+    State = 2,
+}
+
+#[derive(Default)]
+struct Slot {
+    last: Option<Value>,
+    all: Vec<Value>,
+}
+
+struct Value {
+    message: Arc<Message>,
+    /// Unix milliseconds.
+    expires_at: u64,
 }
 
 impl Retained {
-    pub fn new(limits: RetainedLimits) -> Self {
-        Self {
-            shards: std::array::from_fn(|_| Mutex::default()),
-            hasher: RandomState::default(),
-            limits,
+    /// Loads what the store holds.
+    pub fn open(limits: &Limits, store: &Arc<Store>) -> anyhow::Result<Self> {
+        let retained = Self {
+            shards: Shards::default(),
+            store: store.clone(),
+            max_count: limits.retained_values.get(),
+            max_bytes: limits.retained_bytes.get(),
+            max_age_millis: u64::from(limits.retained_seconds.get()) * 1000,
             count: AtomicUsize::new(0),
             bytes: AtomicUsize::new(0),
+        };
+        let mut locked = Locked { retained: &retained, shards: retained.shards.lock_all() };
+        for record in store.scan(Fields::key(Space::Retained).as_bytes(), &[])? {
+            let (_, value) = record?;
+            let mut fields = Reader::value(&value)?;
+            let keeping = if fields.flag()? { Keeping::All } else { Keeping::Last };
+            let (kept_at, message) = (fields.number()?, fields.message()?);
+            locked.insert(message, keeping, kept_at);
         }
+        drop(locked);
+        Ok(retained)
     }
 
     /// Messages are admitted before they are kept, so each publisher can overshoot by one batch.
     pub fn admit(&self, message: &Message) -> Result<(), Refusal> {
+        let Some(keeping) = Keeping::stored(message) else { return Ok(()) };
+        self.store.check()?;
         if message.payload.is_empty() {
             return Ok(());
         }
-        let replaced = self.value(&message.channel).map(|old| old.size());
-        let RetainedLimits { count, bytes } = self.limits;
+        let channel = &message.channel;
+        let replaced = self.lock_channel(channel).last(channel).map(|old| old.size());
+        let replaced = replaced.filter(|_| keeping == Keeping::Last);
+        let (count, bytes) = (self.max_count, self.max_bytes);
         if replaced.is_none() && self.count.load(Relaxed) >= count {
             Err(Refusal::OverLimit(format!("the hub already retains its limit of {count} values")))
         } else if replaced < Some(message.size())
@@ -75,84 +110,122 @@ impl Retained {
         }
     }
 
-    pub fn value(&self, channel: &Channel) -> Option<Arc<Message>> {
-        self.shards[self.shard_of(channel)].lock().get(channel).cloned()
-    }
-
-    /// Stores those of `messages` that ask for it, and returns their shards, still locked.
-    pub fn keep(&self, messages: &[Message]) -> Locked<'_> {
-        let retained =
-            || messages.iter().filter(|message| message.retain || message.extras().state.is_some());
-        let mut locked = self
-            .lock(retained().fold(0, |set, message| set | 1 << self.shard_of(&message.channel)));
-        for message in retained() {
-            let shard = locked.shard(self.shard_of(&message.channel));
-            let old = if message.retain && message.payload.is_empty() {
-                shard.remove(&message.channel)
-            } else {
-                let mut copy = message.detached();
-                copy.replayed = true;
-                self.count.fetch_add(1, Relaxed);
-                self.bytes.fetch_add(copy.size(), Relaxed);
-                shard.insert(message.channel.clone(), Arc::new(copy))
-            };
-            old.iter().for_each(|old| self.uncount(old));
-        }
-        locked
+    /// Locks the shards that `messages` change.
+    pub fn lock_changed_by(&self, messages: &[Message]) -> Locked<'_> {
+        let kept = messages.iter().filter(|message| Keeping::of(message).is_some());
+        Locked { retained: self, shards: self.shards.lock(kept.map(|message| &message.channel)) }
     }
 
     /// Locks every shard that could hold a value for these interests.
     pub fn lock_for(&self, interests: &[Interest]) -> Locked<'_> {
-        self.lock(interests.iter().fold(0, |set, interest| match &interest.pattern {
-            Pattern::Exact(channel) => set | 1 << self.shard_of(channel),
-            Pattern::Wild(_) => ShardSet::MAX,
-        }))
+        let channels = interests.iter().map(|interest| match &interest.pattern {
+            Pattern::Exact(channel) => Some(channel),
+            Pattern::Wild(_) => None,
+        });
+        let shards = if channels.clone().all(|channel| channel.is_some()) {
+            self.shards.lock(channels.flatten())
+        } else {
+            self.shards.lock_all()
+        };
+        Locked { retained: self, shards }
     }
 
     pub fn lock_channel(&self, channel: &Channel) -> Locked<'_> {
-        self.lock(1 << self.shard_of(channel))
+        Locked { retained: self, shards: self.shards.lock([channel]) }
     }
 
-    pub fn forget(&self, channel: &Channel) {
-        let old = self.lock_channel(channel).only_shard().remove(channel);
-        old.iter().for_each(|old| self.uncount(old));
+    pub fn forget_state(&self, channel: &Channel) {
+        self.lock_channel(channel).edit(channel, |slot| {
+            slot.last
+                .take_if(|value| value.message.extras().state.is_some())
+                .inspect(|old| self.uncount(old));
+        });
     }
 
     pub fn remove_expired(&self, unix_millis: u64) {
-        for shard in &self.shards {
-            let mut shard = shard.lock();
-            let expired = shard.extract_if(.., |_, value| value.is_expired(unix_millis));
-            expired.for_each(|(_, value)| self.uncount(&value));
+        for mut shard in self.shards.each() {
+            let mut writes = self.store.writes();
+            shard.retain(|_, Slot { last, all }| {
+                let is_expired = |value: &mut Value| value.expires_at <= unix_millis;
+                let listed = all.extract_if(.., is_expired).map(|value| (value, Keeping::All));
+                for (value, keeping) in
+                    listed.chain(last.take_if(is_expired).map(|value| (value, Keeping::Last)))
+                {
+                    self.uncount(&value);
+                    if value.message.extras().state.is_none() {
+                        writes
+                            .delete(keys(&value.message, keeping).number(value.message.id).done());
+                    }
+                }
+                last.is_some() || !all.is_empty()
+            });
         }
     }
 
-    fn lock(&self, set: ShardSet) -> Locked<'_> {
-        let numbers = (0..(ShardSet::BITS - set.leading_zeros()) as usize)
-            .filter(|number| set >> number & 1 == 1);
-        Locked { set, shards: numbers.map(|number| self.shards[number].lock()).collect() }
-    }
-
-    fn shard_of(&self, channel: &Channel) -> usize {
-        self.hasher.hash_one(channel) as usize % SHARDS
-    }
-
-    fn uncount(&self, value: &Message) {
+    fn uncount(&self, value: &Value) {
         self.count.fetch_sub(1, Relaxed);
-        self.bytes.fetch_sub(value.size(), Relaxed);
+        self.bytes.fetch_sub(value.message.size(), Relaxed);
     }
 }
 
 impl Locked<'_> {
+    /// Stores what `messages` ask to be kept, ahead of [`Self::keep`].
+    pub fn store(&self, messages: &[Message], writes: &mut Writes<'_>) {
+        for message in messages.iter().take_while(|_| !self.shards.is_empty()) {
+            let Some(keeping) = Keeping::stored(message) else { continue };
+            if keeping == Keeping::Last || message.payload.is_empty() {
+                writes.delete_range(keys(message, keeping).range());
+            }
+            if !message.payload.is_empty() {
+                let value =
+                    Fields::value().flag(keeping == Keeping::All).number(clock::unix_millis());
+                // With the id in its key, an old value's expiry cannot delete one that is on its way.
+                writes.put(
+                    keys(message, keeping).number(message.id).done(),
+                    value.message(message).done(),
+                );
+            }
+        }
+    }
+
+    /// Keeps those of `messages` that ask for it.
+    pub fn keep(&mut self, messages: &[Message]) {
+        if self.shards.is_empty() {
+            return;
+        }
+        let (retained, now) = (self.retained, clock::unix_millis());
+        for message in messages {
+            let is_deletion =
+                message.payload.is_empty() && (message.retain || message.extras().keep_all);
+            match Keeping::of(message) {
+                None => {}
+                Some(Keeping::All) if is_deletion => self.edit(&message.channel, |slot| {
+                    std::mem::take(&mut slot.all).iter().for_each(|old| retained.uncount(old));
+                }),
+                Some(_) if is_deletion => self.edit(&message.channel, |slot| {
+                    slot.last.take().inspect(|old| retained.uncount(old));
+                }),
+                Some(keeping) => self.insert(message.detached(), keeping, now),
+            }
+        }
+    }
+
+    /// The live last value, or the state, of `channel`.
+    pub fn last(&self, channel: &Channel) -> Option<&Arc<Message>> {
+        let value = self.shards.of(channel).get(channel)?.last.as_ref()?;
+        (value.expires_at > clock::unix_millis()).then_some(&value.message)
+    }
+
     /// The live values that any of `interests` may hear, each once, oldest first.
     pub fn matching(&self, interests: &[Interest], guard_depth: &GuardDepth) -> Vec<Arc<Message>> {
-        let mut values = Vec::new();
+        let mut slots = Vec::new();
         for Interest { pattern, clearance, .. } in interests {
+            if let Pattern::Exact(channel) = pattern {
+                slots.extend(self.shards.of(channel).get(channel));
+                continue;
+            }
             let prefix = pattern.spelled_segments().join(".");
-            for shard in &self.shards {
-                if let Pattern::Exact(channel) = pattern {
-                    values.extend(shard.get(channel).cloned());
-                    continue;
-                }
+            for shard in self.shards.iter() {
                 let candidates =
                     shard.range::<str, _>((Bound::Included(&*prefix), Bound::Unbounded));
                 let heard = candidates
@@ -160,32 +233,78 @@ impl Locked<'_> {
                     .filter(|(channel, _)| {
                         pattern.matches(channel) && guard_depth(channel) <= usize::from(*clearance)
                     });
-                values.extend(heard.map(|(_, value)| value.clone()));
+                slots.extend(heard.map(|(_, slot)| slot));
             }
         }
         let now = clock::unix_millis();
-        values.retain(|value| !value.is_expired(now));
+        let values = slots.into_iter().flat_map(|slot| slot.all.iter().chain(&slot.last));
+        let mut values: Vec<_> = values
+            .filter(|value| value.expires_at > now)
+            .map(|value| value.message.clone())
+            .collect();
         values.sort_unstable_by_key(|value| value.id);
         values.dedup_by_key(|value| value.id);
         values
     }
 
-    pub fn only_shard(&mut self) -> &mut Shard {
-        &mut self.shards[0]
+    fn insert(&mut self, mut message: Message, keeping: Keeping, kept_at: u64) {
+        let retained = self.retained;
+        message.replayed = true;
+        retained.count.fetch_add(1, Relaxed);
+        retained.bytes.fetch_add(message.size(), Relaxed);
+        // State lasts for as long as its source keeps it up to date.
+        let too_old_at =
+            if keeping == Keeping::State { u64::MAX } else { kept_at + retained.max_age_millis };
+        let expires_at = too_old_at.min(message.extras().expires_at.unwrap_or(u64::MAX));
+        let slot = self.shards.of_mut(&message.channel).entry(message.channel.clone()).or_default();
+        let value = Value { message: Arc::new(message), expires_at };
+        if keeping == Keeping::All {
+            slot.all.push(value);
+        } else if let Some(old) = slot.last.replace(value) {
+            retained.uncount(&old);
+        }
     }
 
-    fn shard(&mut self, number: usize) -> &mut Shard {
-        let lower = self.set & ((1 << number) - 1);
-        &mut self.shards[lower.count_ones() as usize]
+    fn edit(&mut self, channel: &Channel, change: impl FnOnce(&mut Slot)) {
+        let shard = self.shards.of_mut(channel);
+        let Some(slot) = shard.get_mut(channel) else { return };
+        change(slot);
+        if slot.last.is_none() && slot.all.is_empty() {
+            shard.remove(channel);
+        }
     }
 }
 
-/// Kept values on their way to a subscriber. One that is a change stands for its whole snapshot.
+impl Keeping {
+    fn of(message: &Message) -> Option<Self> {
+        match message.extras() {
+            extras if extras.state.is_some() => Some(Self::State),
+            extras if extras.keep_all => Some(Self::All),
+            _ => message.retain.then_some(Self::Last),
+        }
+    }
+
+    fn stored(message: &Message) -> Option<Self> {
+        Self::of(message).filter(|keeping| *keeping != Self::State)
+    }
+}
+
+/// Kept values on their way to a subscriber.
 pub fn replay(key: &str, voice: Voice, values: Vec<Arc<Message>>) -> Item {
     let bytes = size_of_val(&values[..]);
-    let messages = values.into_iter().flat_map(|value| match &value.extras().state {
+    let messages = Box::new(values.into_iter().flat_map(spelled_out));
+    Item::Replay(Box::new(Replay { key: key.into(), voice, messages, bytes }))
+}
+
+/// A kept value that is a change stands for its whole snapshot.
+pub fn spelled_out(value: Arc<Message>) -> Box<dyn Iterator<Item = Arc<Message>> + Send> {
+    match &value.extras().state {
         Some(State::Snapshot(snapshot)) => snapshot.clone().messages(),
         _ => Box::new(std::iter::once(value)),
-    });
-    Item::Replay(Box::new(Replay { key: key.into(), voice, messages: Box::new(messages), bytes }))
+    }
+}
+
+/// What the keys of a channel's values of one kind start with. A message's id follows.
+fn keys(message: &Message, keeping: Keeping) -> Fields {
+    Fields::key(Space::Retained).bytes(message.channel.as_str()).number(keeping as u64)
 }

@@ -62,7 +62,7 @@ impl Client {
         &mut self,
         subscription: Subscription<'_>,
     ) -> Result<usize, Refusal> {
-        let Subscription { key, pattern, form, retained, authority, .. } = subscription;
+        let Subscription { key, pattern, form, retained, authority, since } = subscription;
         let old = self.subscriptions.by_key.get(key);
         let limit = self.core.config.limits.subscriptions.get();
         if old.is_none() && self.subscriptions.by_key.len() >= limit {
@@ -70,13 +70,22 @@ impl Client {
                 "a connection may have at most {limit} subscriptions"
             )));
         }
+        if since.is_some() && !matches!(pattern, Pattern::Exact(_)) {
+            return Err(Refusal::Invalid(
+                "a wildcard cannot resume from a position: each channel has its own".into(),
+            ));
+        }
         let (resolved, interests) = self.plan(&pattern, form, authority)?;
         let replays = retained == Retained::Always || retained == Retained::IfNew && old.is_none();
         let old_interests = old.map_or(&[][..], |old| &old.interests);
 
         let broker = &self.core.broker;
-        let replayed =
-            broker.subscribe(&self.outbox, old_interests, &interests, replays.then_some(key));
+        let replayed = match since {
+            Some(since) => broker.resume(&self.outbox, old_interests, &interests, key, since)?,
+            None => {
+                broker.subscribe(&self.outbox, old_interests, &interests, replays.then_some(key))
+            }
+        };
         // Only now, so that the subscriber hears the source's first message.
         let (want, outcome) = match broker.want(&resolved) {
             Ok(want) => (want, Ok(replayed)),
@@ -143,13 +152,7 @@ impl Client {
             return Ok((pattern.clone(), interests.collect()));
         };
 
-        // A grant may use either spelling. Its refusal comes first, so as to tell nothing of a feed.
-        let resolved = self.core.broker.resolve(spelled);
-        access.check_subscribe(who, authority, spelled).or_else(|refusal| match &resolved {
-            Ok(channel) if access.check_subscribe(who, authority, channel).is_ok() => Ok(()),
-            _ => Err(refusal),
-        })?;
-        let channel = resolved?;
+        let channel = self.core.hearable(who, authority, spelled)?;
         let voice = Voice { alias: (channel != *spelled).then(|| spelled.clone()), ..voice };
         let pattern = Pattern::Exact(channel);
         Ok((pattern.clone(), smallvec![Interest { pattern, voice, clearance: 0 }]))

@@ -22,6 +22,11 @@ pub struct Limits {
     pub subscriptions: NonZeroUsize,
     pub retained_values: NonZeroUsize,
     pub retained_bytes: NonZeroUsize,
+    pub retained_seconds: NonZeroU32,
+    /// How many channels may have history in memory, and how many on the disk.
+    pub history_channels: NonZeroUsize,
+    /// For all the history that is in memory.
+    pub history_bytes: NonZeroUsize,
     handshake_seconds: NonZeroU32,
     silence_seconds: NonZeroU32,
     close_seconds: NonZeroU32,
@@ -37,6 +42,9 @@ impl Default for Limits {
             subscriptions: size(10_000),
             retained_values: size(1_000_000),
             retained_bytes: size(256 * MIB),
+            retained_seconds: seconds(365 * 24 * 60 * 60),
+            history_channels: size(100_000),
+            history_bytes: size(256 * MIB),
             handshake_seconds: seconds(15),
             silence_seconds: seconds(120),
             close_seconds: seconds(120),

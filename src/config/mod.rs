@@ -1,5 +1,6 @@
 //! The configuration: its keys, their defaults, and the rules between them.
 
+pub mod channels;
 pub mod datasets;
 mod document;
 pub mod feeds;
@@ -38,6 +39,7 @@ pub struct Config {
     pub signalr: signalr::SignalRConfig,
     pub rpc: rpc::RpcConfig,
     pub queues: queues::QueuesConfig,
+    pub channels: Vec<channels::ChannelRule>,
     pub datasets: Vec<datasets::DatasetConfig>,
     pub feeds: Vec<feeds::FeedConfig>,
     /// There is no file and no access setting, so anyone on this machine may do anything.
@@ -131,6 +133,7 @@ impl Config {
         }
         check_unique("feeds", &self.feeds, |feed| &feed.name)?;
         check_unique("auth.users", &self.auth.users, |user| &user.name)?;
+        channels::check(&self.channels)?;
         datasets::check(&self.datasets)?;
         self.limits.check()?;
         self.pusher.check()?;

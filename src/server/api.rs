@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use axum::{
     Json,
     extract::{RawQuery, State},
-    http::StatusCode,
+    http::{HeaderMap, StatusCode},
     response::Response,
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
@@ -55,12 +55,17 @@ pub async fn publish(
 pub async fn subscribe(
     State(core): State<Arc<Core>>,
     visitor: Visitor,
+    headers: HeaderMap,
     RawQuery(query): RawQuery,
 ) -> Result<Response, ApiError> {
     visitor.identified()?;
     let query = query.unwrap_or_default();
-    let names = url::form_urlencoded::parse(query.as_bytes()).filter(|(name, _)| name == "channel");
-    let patterns = names.map(|(_, text)| Pattern::parse(&text)).collect::<Result<Vec<_>, _>>()?;
+    let values = |wanted| {
+        let pairs = url::form_urlencoded::parse(query.as_bytes());
+        pairs.filter_map(move |(name, value)| (name == wanted).then_some(value))
+    };
+    let patterns =
+        values("channel").map(|text| Pattern::parse(&text)).collect::<Result<Vec<_>, _>>()?;
     if patterns.is_empty() {
         return Err(ApiError::new(
             StatusCode::BAD_REQUEST,
@@ -68,9 +73,14 @@ pub async fn subscribe(
         ));
     }
 
+    // A browser that reconnects repeats its URL, so the header is the later of the two.
+    let last_event = headers.get("last-event-id").map(|id| String::from_utf8_lossy(id.as_bytes()));
+    let since = last_event.filter(|id| !id.is_empty()).or_else(|| values("since").next());
+    let stream = EventStream::new(patterns, since.as_deref())?;
+
     let client =
-        Client::new(core, visitor.arrival(ProtocolName::EventStream), Framing::EventStream);
-    let mut connection = Connection::new(client, EventStream::new(patterns));
+        Client::new(core, visitor.arrival(ProtocolName::EventStream), Framing::WholeEvents);
+    let mut connection = Connection::new(client, stream);
     connection.open().map_err(|reason| match reason {
         CloseReason::Refused(refusal) => refusal.into(),
         other => ApiError::new(StatusCode::BAD_REQUEST, other),

@@ -14,7 +14,9 @@ use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tower::ServiceExt;
 
-use super::{ApiError, Peer, api, call, gate, listener::Listener, pusher, signalr, sockets};
+use super::{
+    ApiError, Peer, api, call, gate, history, listener::Listener, pusher, signalr, sockets,
+};
 use crate::core::Core;
 
 /// Room for a long token in the URL and again in a header.
@@ -28,8 +30,9 @@ pub fn router(core: &Arc<Core>) -> anyhow::Result<Router> {
         .merge(call::routes(core)?)
         .route("/api/publish", post(api::publish))
         .route("/api/subscribe", get(api::subscribe))
+        .route("/api/history", get(history::page))
         .route("/healthz", get("ok\n"))
-        .route("/readyz", get("ready\n"))
+        .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "there is nothing at this path"))
         .layer(DefaultBodyLimit::disable()) // The gate has its own.
@@ -53,6 +56,11 @@ pub async fn serve(mut listener: Listener, router: Router, core: Arc<Core>) {
         });
         tokio::spawn(http.serve_connection(TokioIo::new(socket), service).with_upgrades());
     }
+}
+
+async fn readiness(State(core): State<Arc<Core>>) -> Result<&'static str, ApiError> {
+    core.broker.store.check()?;
+    Ok("ready\n")
 }
 
 async fn metrics(State(core): State<Arc<Core>>) -> impl IntoResponse {

@@ -4,8 +4,11 @@
 mod api;
 mod call;
 mod connection;
+#[cfg(test)]
+mod durability_tests;
 mod error;
 mod gate;
+mod history;
 mod http;
 mod link;
 mod listener;
@@ -74,7 +77,7 @@ impl Server {
         Ok(server)
     }
 
-    /// Stops listening, and closes each connection with its protocol's "reconnect".
+    /// Stops listening, closes each connection with its protocol's "reconnect", and then the store.
     pub async fn shut_down(mut self) {
         self.tasks.shutdown().await;
         let connections = &self.core.connections;
@@ -87,6 +90,8 @@ impl Server {
         _ = tokio::time::timeout(DRAIN_PATIENCE, drained).await;
         self.core.last_call.send_replace(true);
         _ = tokio::time::timeout(DRAIN_PATIENCE, self.core.last_call.closed()).await;
+        let store = self.core.broker.store.clone();
+        _ = tokio::task::spawn_blocking(move || store.close()).await;
     }
 
     fn listen_natively<P: Protocol + 'static>(

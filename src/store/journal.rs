@@ -4,7 +4,8 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::watch;
 use wirehub_protocols::Refusal;
 
-const BEHIND_BYTES: usize = 16 * 1024 * 1024;
+/// Also about the most that one commit releases to subscribers, so well below an outbox's limit.
+const BEHIND_BYTES: usize = 2 * 1024 * 1024;
 
 /// A place in the order of changes. The default one is before them all.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,6 +16,7 @@ pub enum Change {
     Delete(Vec<u8>),
     /// From the first key up to, but not including, the second.
     DeleteRange(Vec<u8>, Vec<u8>),
+    Then(Box<dyn FnOnce(bool) + Send>),
 }
 
 /// Changes that are committed together. Each takes its place in the order as it is made, so a
@@ -42,6 +44,13 @@ struct Pending {
     stopping: bool,
 }
 
+/// What one commit holds.
+pub struct Group {
+    pub changes: Vec<Change>,
+    pub ticket: Ticket,
+    pub is_last: bool,
+}
+
 #[derive(Default)]
 struct Progress {
     synced: Ticket,
@@ -63,6 +72,12 @@ impl<'a> Writes<'a> {
 
     pub fn delete_range(&mut self, keys: std::ops::Range<Vec<u8>>) {
         self.add(Change::DeleteRange(keys.start, keys.end));
+    }
+
+    /// Runs `sequel` on the writer thread, in its turn, with whether the changes are on the disk.
+    /// Nobody is told that they are until it returns, so it must not wait for the store.
+    pub fn then(&mut self, sequel: impl FnOnce(bool) + Send + 'static) {
+        self.add(Change::Then(Box::new(sequel)));
     }
 
     /// Covers every change made through this, once it has been dropped.
@@ -100,6 +115,7 @@ impl Change {
         size_of::<Self>()
             + match self {
                 Self::Delete(key) => key.len(),
+                Self::Then(_) => 0,
                 Self::Put(first, second) | Self::DeleteRange(first, second) => {
                     first.len() + second.len()
                 }
@@ -108,20 +124,22 @@ impl Change {
 }
 
 impl Journal {
-    /// Blocks until there is something to commit. `None` once the journal is stopped and empty.
-    pub fn take(&self) -> Option<(Vec<Change>, Ticket)> {
+    /// Blocks until there is something to commit, or the journal is stopped.
+    pub fn take(&self) -> Group {
         let mut pending = self.pending.lock();
-        self.has_work.wait_while(&mut pending, |pending| pending.ready.0 == 0 && !pending.stopping);
+        let is_last = |pending: &Pending| pending.stopping && pending.open == 0;
+        self.has_work.wait_while(&mut pending, |pending| pending.ready.0 == 0 && !is_last(pending));
         let count = std::mem::take(&mut pending.ready.0);
         let unready = pending.changes.split_off(count);
         pending.bytes = unready.iter().map(Change::bytes).sum();
-        (count > 0).then(|| (std::mem::replace(&mut pending.changes, unready), pending.ready.1))
+        let changes = std::mem::replace(&mut pending.changes, unready);
+        Group { changes, ticket: pending.ready.1, is_last: is_last(&pending) }
     }
 
     pub fn report(&self, outcome: Result<Ticket, Refusal>) {
         self.progress.send_modify(|progress| match outcome {
             Ok(ticket) => progress.synced = ticket,
-            Err(refusal) => progress.failure = Some(refusal),
+            Err(refusal) => drop(progress.failure.get_or_insert(refusal)),
         });
     }
 

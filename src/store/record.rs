@@ -3,7 +3,7 @@
 
 use bytes::Bytes;
 use bytestring::ByteString;
-use wirehub_protocols::{Channel, Message, Qos};
+use wirehub_protocols::{Channel, Message, Position, Qos};
 
 use super::Space;
 
@@ -82,6 +82,15 @@ impl Fields {
         .optional(extras.correlation.as_ref(), Self::bytes)
         .flag(extras.declared_utf8)
         .optional(extras.expires_at, Self::number)
+        .optional(extras.position, Self::position)
+    }
+
+    pub fn position(self, position: Position) -> Self {
+        self.number(position.epoch).number(position.offset)
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
     }
 
     pub fn done(self) -> Vec<u8> {
@@ -137,6 +146,10 @@ impl<'a> Reader<'a> {
         Channel::literal(self.text()?).map_err(|_| RecordError::Damaged)
     }
 
+    pub fn position(&mut self) -> Result<Position, RecordError> {
+        Ok(Position { epoch: self.number()?, offset: self.number()? })
+    }
+
     pub fn qos(&mut self) -> Result<Qos, RecordError> {
         let levels = [Qos::AtMostOnce, Qos::AtLeastOnce, Qos::ExactlyOnce];
         levels.get(self.number()? as usize).copied().ok_or(RecordError::Damaged)
@@ -167,6 +180,7 @@ impl<'a> Reader<'a> {
         extras.correlation = self.optional(Self::bytes)?.map(Bytes::copy_from_slice);
         extras.declared_utf8 = self.flag()?;
         extras.expires_at = self.optional(Self::number)?;
+        extras.position = self.optional(Self::position)?;
         if extras != *message.extras() {
             *message.extras_mut() = extras;
         }

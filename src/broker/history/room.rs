@@ -1,0 +1,136 @@
+//! The limits on all history together. History in memory gives way to what is new, and its readers
+//! are told of the gap. Durable history never does, so a further durable channel is refused.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use wirehub_protocols::Refusal;
+
+use super::{Shard, log::Log};
+use crate::{broker::shards::Shards, config::Limits, store::Store};
+
+pub struct Room {
+    durable_channels: Total,
+    memory_channels: Total,
+    memory_bytes: Total,
+    making: Mutex<()>,
+}
+
+struct Total {
+    used: AtomicU64,
+    limit: u64,
+}
+
+impl Room {
+    pub fn new(limits: &Limits) -> Self {
+        let total = |limit: usize| Total { used: AtomicU64::new(0), limit: limit as u64 };
+        Self {
+            durable_channels: total(limits.history_channels.get()),
+            memory_channels: total(limits.history_channels.get()),
+            memory_bytes: total(limits.history_bytes.get()),
+            making: Mutex::default(),
+        }
+    }
+
+    /// Messages are admitted before they are kept, so each publisher can overshoot by one batch.
+    pub fn admit_durable(&self, has_log: impl FnOnce() -> bool) -> Result<(), Refusal> {
+        let Total { used, limit } = &self.durable_channels;
+        if used.load(Relaxed) < *limit || has_log() {
+            return Ok(());
+        }
+        Err(Refusal::OverLimit(format!(
+            "the hub already has its limit of {limit} durable channels"
+        )))
+    }
+
+    pub fn count_channel(&self, log: &Log) {
+        self.channels_like(log).used.fetch_add(1, Relaxed);
+    }
+
+    pub fn uncount_channel(&self, log: &Log) {
+        self.channels_like(log).used.fetch_sub(1, Relaxed);
+        self.memory_bytes.used.fetch_sub(log.memory_bytes(), Relaxed);
+    }
+
+    /// Whether the place that `log` takes may soon be needed.
+    pub fn is_crowded(&self, log: &Log) -> bool {
+        let Total { used, limit } = self.channels_like(log);
+        used.load(Relaxed) > limit / 2
+    }
+
+    /// Counts the memory that `change` takes or frees.
+    pub fn track(&self, log: &mut Log, change: impl FnOnce(&mut Log)) {
+        let before = log.memory_bytes();
+        change(log);
+        if log.memory_bytes() != before {
+            self.memory_bytes.used.fetch_add(log.memory_bytes().wrapping_sub(before), Relaxed);
+        }
+    }
+
+    /// Drops the quietest channels if there are too many, and the oldest messages of the largest if
+    /// there are too many bytes.
+    pub fn make(&self, shards: &Shards<Shard>, store: &Store) {
+        if !self.memory_channels.is_over() && !self.memory_bytes.is_over() {
+            return;
+        }
+        let Some(_making) = self.making.try_lock() else { return };
+        if self.memory_channels.is_over() {
+            let freshness = sorted(shards, Log::freshness);
+            let mut excess = freshness.len().saturating_sub(self.memory_channels.goal() as usize);
+            let stalest_kept = freshness.get(excess).copied().unwrap_or(0);
+            for mut shard in shards.each() {
+                let is_stale = |log: &Log| log.is_empty() || log.freshness() < stalest_kept;
+                let stale = shard.extract_if(|_, log| !log.policy.is_durable && is_stale(log));
+                for (_, log) in stale.take(excess) {
+                    self.uncount_channel(&log);
+                    excess -= 1;
+                }
+            }
+        }
+        if self.memory_bytes.is_over() {
+            let share = fair_share(&sorted(shards, Log::memory_bytes), self.memory_bytes.goal());
+            for mut shard in shards.each() {
+                for log in shard.values_mut() {
+                    self.track(log, |log| log.shrink_to(share, &mut store.writes()));
+                }
+            }
+        }
+    }
+
+    fn channels_like(&self, log: &Log) -> &Total {
+        if log.policy.is_durable { &self.durable_channels } else { &self.memory_channels }
+    }
+}
+
+impl Total {
+    fn is_over(&self) -> bool {
+        self.used.load(Relaxed) > self.limit
+    }
+
+    /// Making room visits every log, so it makes enough for a while.
+    fn goal(&self) -> u64 {
+        self.limit - self.limit / 8
+    }
+}
+
+/// A measure of each log in memory, smallest first.
+fn sorted(shards: &Shards<Shard>, measure: fn(&Log) -> u64) -> Vec<u64> {
+    let mut measures = Vec::new();
+    for shard in shards.each() {
+        measures.extend(shard.values().filter(|log| !log.policy.is_durable).map(measure));
+    }
+    measures.sort_unstable();
+    measures
+}
+
+/// The most that any of the sorted `sizes` may keep, for all to fit in `total`.
+fn fair_share(sizes: &[u64], mut total: u64) -> u64 {
+    for (smaller, &size) in sizes.iter().enumerate() {
+        let share = total / (sizes.len() - smaller) as u64;
+        if size > share {
+            return share;
+        }
+        total -= size;
+    }
+    u64::MAX
+}

@@ -1,0 +1,106 @@
+//! The path of a batch: its places in history, queues, the store, retained values, the fan-out.
+//!
+//! Messages on durable channels stop before the last two, and the store's writer releases them once
+//! they are synced. So no subscriber holds an offset that a crash could give to another message.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use tokio::sync::oneshot;
+use wirehub_protocols::{Channel, Message, Qos};
+
+use super::{
+    Broker, Published,
+    congestion::Congestion,
+    fanout::{self, Tally},
+    retained,
+};
+use crate::store::Writes;
+
+impl Broker {
+    /// Queues every message for its subscribers, in order, and empties `messages`. It never waits
+    /// for a subscriber; a publisher that can be slowed awaits the result before it goes on.
+    pub fn publish(&self, messages: &mut Vec<Message>) -> Published {
+        self.publish_with(messages, self.store.writes())
+    }
+
+    /// Like [`Self::publish`], with changes that are stored together with the messages or not at all.
+    pub fn publish_with(&self, messages: &mut Vec<Message>, mut writes: Writes<'_>) -> Published {
+        let first_id = self.next_message_id.fetch_add(messages.len() as u64, Relaxed);
+        for (message, id) in messages.iter_mut().zip(first_id..) {
+            message.id = id;
+        }
+        self.traffic.published.add(messages.len());
+
+        // Both locks are held through the fan-out, so that a new subscriber gets each of these
+        // messages either as kept or live, and everyone sees them in the order in which they are kept.
+        let mut logs = self.history.lock_changed_by(messages);
+        logs.append(messages, &mut writes);
+        let retained = self.retained.lock_changed_by(messages);
+        self.queues.route(messages, self, &mut writes);
+        retained.store(messages, &mut writes);
+        let held = logs.hold(messages);
+        let release = (!held.is_empty()).then(|| self.release_after(held, &mut writes));
+        let ticket = writes.ticket();
+        // No commit can start while this is open.
+        drop(writes);
+
+        let congestion = self.fan_out(messages, retained);
+        drop(logs);
+        messages.clear();
+        self.history.make_room();
+        let release = release.filter(|_| self.is_release_congested.load(Relaxed));
+        Published::new(congestion, &self.store, ticket, release)
+    }
+
+    /// Drops the state of a channel that its source no longer keeps up to date.
+    pub fn forget(&self, channel: &Channel) {
+        let logs = self.history.lock([channel]);
+        if !logs.is_holding(channel) {
+            return self.retained.forget_state(channel);
+        }
+        let (broker, channel) = (self.this.clone(), channel.clone());
+        self.store.writes().then(move |_| {
+            broker.upgrade().inspect(|broker| broker.retained.forget_state(&channel));
+        });
+    }
+
+    fn release_after(
+        &self,
+        held: Vec<Message>,
+        writes: &mut Writes<'_>,
+    ) -> oneshot::Receiver<Congestion> {
+        let (broker, (sender, receiver)) = (self.this.clone(), oneshot::channel());
+        writes.then(move |is_synced| {
+            if let Some(broker) = broker.upgrade() {
+                _ = sender.send(broker.release(held, is_synced));
+            }
+        });
+        receiver
+    }
+
+    fn release(&self, mut messages: Vec<Message>, is_synced: bool) -> Congestion {
+        let mut logs = self.history.lock(messages.iter().map(|message| &message.channel));
+        logs.release(&messages, is_synced);
+        if !is_synced {
+            // Those whose publisher hears of the failure are dropped. The others, such as a feed's,
+            // go on as plain messages.
+            messages.retain(|message| message.qos == Qos::AtMostOnce);
+            messages.iter_mut().for_each(|message| message.set_position(None));
+        }
+        let congestion = self.fan_out(&messages, self.retained.lock_changed_by(&messages));
+        self.is_release_congested.store(!congestion.is_clear(), Relaxed);
+        congestion
+    }
+
+    fn fan_out(&self, messages: &[Message], mut retained: retained::Locked<'_>) -> Congestion {
+        retained.keep(messages);
+        let mut tally = Tally::default();
+        let _lane = self.lanes.enter();
+        for batch in messages.chunk_by(|a, b| a.extras().except == b.extras().except) {
+            fanout::deliver(batch, &self.index, &self.guard_depth, &mut tally);
+        }
+        self.traffic.delivered.add(tally.messages);
+        self.traffic.delivered_bytes.add(tally.bytes);
+        Congestion::after(tally, &self.waiters)
+    }
+}
