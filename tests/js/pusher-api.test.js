@@ -97,3 +97,9 @@ test("limits are the app's own", async (t) => {
   const event = { channel: "a", name: "e", data: "x" };
   await assert.rejects(app.sdk.triggerBatch([event, event]), { status: 400 });
 });
+
+test("an app can neither forge a feed's prices nor read its account", async (t) => {
+  const app = await startApp(t, '[[feeds]]\nname = "demo"\nkind = "demo"');
+  await assert.rejects(app.sdk.trigger("demo.trades.btcusdt", "message", 1), { status: 403 });
+  await assert.rejects(app.get("/channels/demo.account.orders"), { status: 403 });
+});

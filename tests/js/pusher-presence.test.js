@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
+import { connect } from "./support/clients.js";
 import { startHub } from "./support/hub.js";
 import { Inbox, until } from "./support/inbox.js";
 import { ANONYMOUS, App, appConfig, startApp, subscribe } from "./support/pusher.js";
@@ -131,4 +132,37 @@ test("terminate_connections closes those signed in as the user, and no others", 
     assert.deepEqual(client.errors.items, []);
   }
   await signIn(app, { id });
+});
+
+test("another protocol hears only the guarded channels that it is granted, and no member events", async (t) => {
+  const app = await startApp(t);
+  const token = await app.hub.token({ subscribe: ["#", "presence-room"] });
+  const listener = await connect(t, app.hub, "mqtt", { token });
+  await listener.subscribe("#");
+  await enter(app, "alice");
+  await app.sdk.sendToUser("alice", "note", "hers");
+  await app.sdk.trigger(["private-a", "presence-other", "presence-room"], "e", "for the room");
+  assert.deepEqual(await listener.messages.next(), { channel: "presence-room", data: "for the room" });
+});
+
+test("members can be read by RPC, with the call grant and the right to subscribe", async (t) => {
+  const app = await startApp(t, 'prefix = "shop"');
+  await enter(app, "alice", { name: "Alice" });
+  await enter(app, 7);
+  const channel = "shop.presence-room";
+  const call = async (grant, params = { channel }) =>
+    fetch(`${app.hub.http}/api/call`, {
+      method: "POST",
+      headers: { authorization: `Bearer ${await app.hub.token(grant)}` },
+      body: JSON.stringify({ method: "presence.Members", params }),
+    });
+
+  const granted = { call: ["presence.Members"], subscribe: [channel] };
+  assert.deepEqual((await (await call(granted)).json()).result.members, [
+    { user_id: "alice", user_info: { name: "Alice" } },
+    { user_id: "7", user_info: null },
+  ]);
+  assert.equal((await call({ ...granted, call: [] })).status, 403);
+  assert.equal((await call({ ...granted, subscribe: ["#", "shop.#"] })).status, 403);
+  assert.equal((await call(granted, {})).status, 400);
 });

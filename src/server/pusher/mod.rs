@@ -1,6 +1,7 @@
 //! Pusher's routes: the WebSocket at `/app/{key}`, and the HTTP API under `/apps/{id}/`.
 
 mod api;
+mod members;
 mod webhooks;
 
 use std::{collections::HashMap, sync::Arc};
@@ -41,6 +42,7 @@ struct Tenants {
 type Parameters = Query<Vec<(String, String)>>;
 
 pub fn routes(core: &Arc<Core>) -> anyhow::Result<Router<Arc<Core>>> {
+    members::register(core);
     let mut tenants = Tenants::default();
     for config in &core.config.pusher.apps {
         let tenant = Arc::new(Tenant::start(core, config)?);
