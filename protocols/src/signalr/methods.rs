@@ -11,7 +11,7 @@ use super::{
     wire::{Invocation, Outgoing, Value},
 };
 use crate::{
-    Channel, CloseReason, Flow, Hub, Message, Pattern, Qos, Subscription,
+    Channel, CloseReason, Flow, Form, Hub, Message, Pattern, Qos, Subscription,
     rpc::{CallId, Outcome},
 };
 
@@ -101,8 +101,8 @@ impl Methods {
         let id = call.id.as_deref();
         let name = &*method.first_argument(call)?;
         match (method, &call.arguments[1..], &call.stream_ids[..]) {
-            (Method::Subscribe, [], []) => {
-                hub.subscribe(Subscription::new(name, Pattern::parse(name)?, output.form(None)))?;
+            (Method::Subscribe, since @ ([] | [_]), []) => {
+                subscribe(name, name, since.first(), output.form(None), hub)?;
                 Ok(Progress::Done)
             }
             (Method::Unsubscribe, [], []) => {
@@ -114,9 +114,9 @@ impl Methods {
                 publish(Channel::parse(name)?, data, id.is_some(), hub)?;
                 Ok(Progress::Done)
             }
-            (Method::Stream, [], []) => {
+            (Method::Stream, since @ ([] | [_]), []) => {
                 let key = stream_key(id.unwrap_or_default());
-                hub.subscribe(Subscription::new(&key, Pattern::parse(name)?, output.form(id)))?;
+                subscribe(&key, name, since.first(), output.form(id), hub)?;
                 Ok(Progress::Streaming)
             }
             (Method::PublishStream, [], [stream]) => {
@@ -227,13 +227,31 @@ impl Method {
 
     fn wrong_arguments(self) -> Failure {
         let parameters = match self {
-            Self::Subscribe | Self::Unsubscribe | Self::Stream => "channel: string",
+            Self::Subscribe | Self::Stream => "channel: string, since?: string",
+            Self::Unsubscribe => "channel: string",
             Self::Publish => "channel: string, data",
             Self::PublishStream => "channel: string, stream",
-            Self::Call => "method: string, params",
+            Self::Call => "method: string, params?",
         };
         format!("wrong arguments: expected {self:?}({parameters})").into()
     }
+}
+
+fn subscribe(
+    key: &str,
+    pattern: &str,
+    since: Option<&Value<'_>>,
+    form: Form,
+    hub: &mut dyn Hub,
+) -> Result<(), Failure> {
+    // What is not a string fails as a malformed position does.
+    let position = |since: &Value<'_>| since.as_text().unwrap_or_default().parse();
+    let since = since.filter(|since| !since.is_null()).map(position).transpose()?;
+    hub.subscribe(Subscription {
+        since,
+        ..Subscription::new(key, Pattern::parse(pattern)?, form)
+    })?;
+    Ok(())
 }
 
 fn publish(

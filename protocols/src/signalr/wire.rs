@@ -142,6 +142,13 @@ impl<'a> Value<'a> {
         }
     }
 
+    pub fn is_null(&self) -> bool {
+        match self {
+            Self::Json(json) => json.get() == "null",
+            Self::Packed(value) => *value == ValueRef::Nil,
+        }
+    }
+
     pub fn to_json(&self) -> Result<Box<RawValue>, String> {
         match self {
             Self::Json(json) => Ok((*json).to_owned()),

@@ -4,7 +4,7 @@ use serde_json::value::RawValue;
 
 use super::*;
 use crate::{
-    Qos,
+    Position, Qos,
     rpc::{CallError, CallId, Outcome},
 };
 
@@ -42,6 +42,18 @@ fn overlapping_subscriptions_give_one_copy() {
 }
 
 #[test]
+fn a_subscription_or_a_stream_may_resume_from_a_position() {
+    let mut rig = connected();
+    rig.invoke("1", "Subscribe", json!(["a", null]));
+    rig.invoke("2", "Subscribe", json!(["b", "7-1"]));
+    rig.say(
+        json!({ "type": 4, "invocationId": "3", "target": "Stream", "arguments": ["c", "7-2"] }),
+    );
+    assert_eq!(rig.heard(), [completion("1"), completion("2")]);
+    assert_eq!(rig.hub.resumed_from, [1, 2].map(|offset| Position { epoch: 7, offset }));
+}
+
+#[test]
 fn only_an_invocation_with_an_id_is_answered() {
     let mut rig = connected();
     rig.say(json!({ "type": 1, "target": "Publish", "arguments": ["a", "text"] }));
@@ -60,9 +72,10 @@ fn a_failed_invocation_leaves_the_connection_open() {
     let mut rig = connected();
     for (target, arguments, error) in [
         ("Nope", json!([]), "unknown hub method 'Nope'"),
-        ("Subscribe", json!([]), "wrong arguments: expected Subscribe(channel: string)"),
+        ("Subscribe", json!([]), "wrong arguments: expected Subscribe(channel: string, since?"),
         ("Subscribe", json!([1]), "wrong arguments"),
-        ("Subscribe", json!(["a", "b"]), "wrong arguments"),
+        ("Subscribe", json!(["a", "1-2", 3]), "wrong arguments"),
+        ("Subscribe", json!(["a", 7]), "a position is two numbers"),
         ("Subscribe", json!(["forbidden"]), "not allowed to subscribe"),
         ("Unsubscribe", json!(["\u{0}1"]), "the channel name holds a control character"),
         ("Publish", json!(["a"]), "wrong arguments"),
