@@ -1,11 +1,14 @@
 // The SignalR hub's methods, through Microsoft's client on every transport.
 
 import assert from "node:assert/strict";
+import { execFile } from "node:child_process";
+import { readFile } from "node:fs/promises";
 import { describe, test } from "node:test";
+import { promisify } from "node:util";
 
 import { Subject } from "@microsoft/signalr";
 
-import { OPEN, TOKENS, startHub } from "./support/hub.js";
+import { OPEN, ROOT, TOKENS, startHub } from "./support/hub.js";
 import { Inbox, until } from "./support/inbox.js";
 import { VARIANTS, connect, stream } from "./support/signalr.js";
 
@@ -161,4 +164,12 @@ test("a connection ends with its token, unless it polls and can get a new one", 
   assert.equal((await demoted.closed()).statusCode, 403);
   await renewed.connection.invoke("Publish", "a", "still here");
   assert.equal((await renewed.messages.next()).data, "still here");
+});
+
+test("the manual's example runs", async (t) => {
+  const hub = await startHub(t);
+  const [, example] = (await readFile(`${ROOT}docs/signalr.md`, "utf8")).match(/```js\n(.*?)```/s);
+  const flags = ["--input-type=module", "--eval", example.replace("http://127.0.0.1:8080", hub.http)];
+  const { stdout } = await promisify(execFile)(process.execPath, flags, { cwd: `${ROOT}tests/js`, timeout: 60_000 });
+  assert.match(stdout, /news.today Hello/);
 });
