@@ -28,7 +28,7 @@ fn realm() -> (Arc<dyn Realm>, Arc<Log>) {
     let log = Arc::new(Log::default());
     let observer = Some(log.clone() as _);
     let rules = Rules { max_connections: None, max_members: 1, announce_counts: true, observer };
-    (Presence::add_realm(&Arc::new(broker.unwrap()), rules), log)
+    (Presence::add_realm(&broker.unwrap(), rules), log)
 }
 
 fn seat(member: Option<&str>) -> Seat {
