@@ -111,7 +111,7 @@ describe("a Binance feed", { concurrency: true }, () => {
     const newcomer = await listen(t, hub);
     await until(() => newcomer.client.subscribeAsync("binance/trades/onemore").catch(() => false), "room");
     await until(() => link.streams.has("onemore@aggTrade") && link.pongsHeard > 0, "the new stream");
-    assert.equal(binance.attempts.length, 1);
+    assert.equal(binance.attempts.length, 1, hub.output());
   });
 
   test("refuses a channel that it does not have, and says what it has", async (t) => {

@@ -14,6 +14,12 @@ const MAX_STREAMS = 1024;
 const ATTEMPTS_IN_FIVE_MINUTES = 300;
 const PINGS_BEFORE_DROP = 3;
 
+// A busy test reads frames late and in a bunch, which is not the sender's doing. So a frame is dated
+// to the last time that the sockets were surely read: the timer's tick before the latest.
+let lastLook = performance.now();
+let lastTick = lastLook;
+setInterval(() => ([lastLook, lastTick] = [lastTick, performance.now()]), 10).unref();
+
 /** A made-up `aggTrade` frame of the combined stream. */
 export function aggTrade(symbol, id) {
   const time = 1_700_000_000_000 + id;
@@ -59,7 +65,8 @@ class Binance {
   upgrade = (request, socket, head) => {
     socket.on("error", () => {}); // A hub that a test ends resets its connections.
     this.attempts.push(performance.now());
-    if (countWithin(this.attempts, 300_000) > ATTEMPTS_IN_FIVE_MINUTES) this.breaches.push("too many connections");
+    const oldest = this.attempts.at(-1 - ATTEMPTS_IN_FIVE_MINUTES);
+    if (performance.now() - oldest < 300_000) this.breaches.push("too many connections");
     const refusal = request.url === "/stream" ? this.refusals.shift() : { status: 404 };
     if (!refusal) {
       this.#webSockets.handleUpgrade(request, socket, head, (webSocket) => this.links.add(new Link(this, webSocket)));
@@ -127,8 +134,9 @@ class Link {
   }
 
   #admit() {
-    this.#arrivals.push(performance.now());
-    if (countWithin(this.#arrivals, 1000) > FRAMES_A_SECOND) return this.#breach("Too many requests");
+    this.#arrivals.push(lastLook);
+    const oldest = this.#arrivals.at(-1 - FRAMES_A_SECOND);
+    if (performance.now() - oldest < 1000) return this.#breach("Too many requests");
     return !this.stalled;
   }
 
@@ -149,8 +157,4 @@ class Link {
     this.venue.breaches.push(reason);
     this.socket.close(1008, reason);
   }
-}
-
-function countWithin(times, milliseconds) {
-  return times.filter((time) => time > times.at(-1) - milliseconds).length;
 }
