@@ -38,12 +38,18 @@ impl Core {
         let guards = Arc::new(Guards {
             feeds: config.feeds.iter().map(|feed| feed.name.to_string()).collect(),
             app_prefixes: config.pusher.prefixes(),
+            bridges: Vec::new(),
         });
         let auth = &config.auth;
         let secret = auth.jwt_secret.as_ref().map(|secret| secret.expose());
         let verifier = Verifier::new(secret, auth.jwt_public_key.as_ref().map(|key| &key.0))?;
         let users = Users::new(auth.users.iter().map(User::account));
-        let access = Access::new(verifier, users, auth.anonymous.clone(), guards.clone());
+        let anonymous = auth.anonymous.clone().map(|grant| Identity {
+            grant,
+            is_admin: config.is_open_for_trying,
+            ..Identity::default()
+        });
+        let access = Access::new(verifier, users, anonymous, guards.clone());
 
         let broker =
             Broker::open(&config, store, Box::new(move |channel| guards.listening_depth(channel)))?;

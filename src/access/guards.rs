@@ -8,6 +8,7 @@ const SIGNED_PREFIXES: [&str; 3] = ["private-", "presence-", "#server-to-user-"]
 #[derive(Debug, Default)]
 pub struct Guards {
     pub feeds: Vec<String>,
+    pub bridges: Vec<String>,
     /// The segments under which further Pusher apps have their channels, without the last dot.
     pub app_prefixes: Vec<String>,
 }
@@ -37,7 +38,10 @@ impl Guards {
         match self.feeds.iter().find_map(|feed| below(name, feed)) {
             Some(rest) if below(rest, "account").is_some() => 2,
             Some(_) => usize::from(action == Action::Publish),
-            None => usize::from(name.starts_with('$')),
+            None => usize::from(
+                name.starts_with('$')
+                    || self.bridges.iter().any(|bridge| below(name, bridge).is_some()),
+            ),
         }
     }
 

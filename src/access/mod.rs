@@ -32,6 +32,7 @@ pub struct Identity {
     /// Unix milliseconds.
     pub expires_at: Option<u64>,
     pub grant: Grant,
+    pub is_admin: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
@@ -61,10 +62,10 @@ impl Access {
     pub fn new(
         verifier: Verifier,
         users: Users,
-        anonymous: Option<Grant>,
+        anonymous: Option<Identity>,
         guards: Arc<Guards>,
     ) -> Self {
-        Self { verifier, users, anonymous: anonymous.map(Identity::anonymous), guards }
+        Self { verifier, users, anonymous: anonymous.map(Arc::new), guards }
     }
 
     /// `secret` is a token, or the password of `user`. Without one, a client keeps the identity that
@@ -133,6 +134,14 @@ impl Access {
             Ok(())
         } else {
             Err(Refusal::Forbidden(format!("call {method:?}")))
+        }
+    }
+
+    pub fn check_admin(&self, who: &Identity) -> Result<(), Refusal> {
+        if who.is_admin {
+            Ok(())
+        } else {
+            Err(Refusal::Forbidden("administer the hub without the claim `admin: true`".into()))
         }
     }
 

@@ -62,7 +62,12 @@ impl Claims {
             publish: patterns("publish", self.publish)?,
             call: patterns("call", self.call)?,
         };
-        Ok(Identity { subject: Some(self.sub.into()), expires_at: Some(expires_at), grant })
+        Ok(Identity {
+            subject: Some(self.sub.into()),
+            expires_at: Some(expires_at),
+            grant,
+            is_admin: self.admin,
+        })
     }
 }
 

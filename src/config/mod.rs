@@ -166,7 +166,7 @@ impl User {
         };
         (
             self.password_hash.clone(),
-            Identity { subject: Some(self.name.as_str().into()), expires_at: None, grant },
+            Identity { subject: Some(self.name.as_str().into()), grant, ..Identity::default() },
         )
     }
 }

@@ -30,13 +30,19 @@ key = "app-key"
 secret = "app-secret"
 `;
 
-/** Runs a hub with the TOML `config` on a free loopback port, until the test `t` ends. */
-export async function startHub(t, config = OPEN) {
+/**
+ * Runs a hub with the TOML `config`, or with none if that is null, on a free loopback port, until
+ * the test `t` ends. `ulimit` is that command's flags; `env` is more environment variables.
+ */
+export async function startHub(t, config = OPEN, { ulimit, env } = {}) {
   const folder = await mkdtemp(join(tmpdir(), "wirehub-"));
   const file = join(folder, "wirehub.toml");
-  await writeFile(file, config);
-  const child = spawn(BINARY, ["serve", "--config", file, "--listen", "127.0.0.1:0"], { cwd: folder });
-  const exited = once(child, "exit");
+  await writeFile(file, config ?? "");
+  const command = [BINARY, "serve", "--listen", "127.0.0.1:0", ...(config === null ? [] : ["--config", file])];
+  if (ulimit) command.unshift("sh", "-c", `ulimit ${ulimit} && exec "$@"`, "sh");
+  const child = spawn(command[0], command.slice(1), { cwd: folder, env: { ...process.env, ...env } });
+  const exited = once(child,
+    folder, "exit");
   let output = "";
   for (const stream of [child.stdout, child.stderr]) stream.on("data", (text) => (output += text));
   t.after(async () => {
