@@ -5,8 +5,8 @@ use std::{fmt, time::Instant};
 use bytes::Bytes;
 
 use crate::{
-    Form, FrameKind, Message, NameError, Pattern, Position, presence::Presence, queues::Queues,
-    rpc::Calls, tables::Tables,
+    Channel, Form, FrameKind, Message, NameError, Pattern, Position, presence::Presence,
+    queues::Queues, rpc::Calls, tables::Tables,
 };
 
 /// The hub, as one connection sees it. No call blocks or waits.
@@ -44,6 +44,9 @@ pub trait Hub: Calls + Presence + Queues + Tables {
     fn is_subscribed(&self, key: &str) -> bool;
 
     fn subscription_keys(&self) -> Vec<Box<str>>;
+
+    /// Up to `limit` of the channels that match `pattern` and that someone has subscribed by name.
+    fn active_channels(&self, pattern: &Pattern, limit: usize) -> Vec<Channel>;
 
     /// Whether [`Self::publish`] would accept this, for a message that is held until later.
     fn may_publish(&self, message: &Message) -> Result<(), Refusal>;

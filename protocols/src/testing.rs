@@ -181,6 +181,14 @@ impl Hub for FakeHub {
         self.subscriptions.keys().cloned().collect()
     }
 
+    fn active_channels(&self, pattern: &Pattern, limit: usize) -> Vec<crate::Channel> {
+        let named = self.subscriptions.values().filter_map(|(subscribed, _)| match subscribed {
+            Pattern::Exact(channel) if pattern.matches(channel) => Some(channel.clone()),
+            _ => None,
+        });
+        named.take(limit).collect()
+    }
+
     fn may_publish(&self, message: &Message) -> Result<(), Refusal> {
         check(Authority::Grant, "publish to", message.channel.as_str())
     }

@@ -36,6 +36,12 @@ impl Index {
         Matches { exact, wild }
     }
 
+    /// Up to `limit` of the channels that match `pattern` and are subscribed by name.
+    pub fn channels(&self, pattern: &Pattern, limit: usize) -> Vec<Channel> {
+        let matching = self.exact.iter().filter(|entry| pattern.matches(entry.key()));
+        matching.map(|entry| entry.key().clone()).take(limit).collect()
+    }
+
     /// Adds `new` and removes `old`. Interests with the same pattern trade places in one step.
     pub fn replace(&self, outbox: &Arc<Outbox>, old: &[Interest], new: &[Interest]) {
         let mut leaving: SmallVec<[&Interest; 2]> = old.iter().collect();

@@ -201,6 +201,11 @@ impl Broker {
         self.retained.lock_channel(channel).last(channel).cloned()
     }
 
+    /// Up to `limit` of the channels that match `pattern` and are subscribed by name.
+    pub fn active_channels(&self, pattern: &Pattern, limit: usize) -> Vec<Channel> {
+        self.index.channels(pattern, limit)
+    }
+
     /// Lets `source` answer for the channels whose first segment is `name`.
     pub fn add_source(&self, name: &str, source: Arc<dyn Source>) {
         self.demand.add_source(name, source);

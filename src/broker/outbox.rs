@@ -17,7 +17,7 @@ use wirehub_protocols::{Channel, CloseReason, ConnectionId, Event, Form, Message
 
 use super::Voice;
 
-/// What an event counts for against the limit. Those who send large ones bound their number.
+/// What an event counts for against the limit, apart from a call's params or result.
 const EVENT_BYTES: usize = 256;
 /// State is conflated only for a blocked connection with more than this waiting.
 const FAR_BEHIND_BYTES: usize = 1024 * 1024;
@@ -84,6 +84,8 @@ struct State {
     bytes: usize,
     blocked_since: Option<Instant>,
     waker: Option<Waker>,
+    /// Live messages wait behind a replay however fast the socket is, so no publisher waits for them.
+    is_replaying: bool,
     closed: Option<Box<CloseReason>>,
     lags: HashSet<Lag>,
 }
@@ -105,7 +107,16 @@ impl Outbox {
     }
 
     pub fn push(&self, item: Item) {
-        self.extend([item]);
+        let mut catch_ups = VecDeque::new();
+        if matches!(item, Item::Replay(_)) {
+            // They move behind it: the state that they will bring is newer than any in the replay.
+            let state = &mut *self.state.lock();
+            (catch_ups, state.items) =
+                state.items.drain(..).partition(|item| matches!(item, Item::CatchUp(_)));
+            state.bytes -= catch_ups.iter().map(Item::bytes).sum::<usize>();
+            state.is_replaying = true;
+        }
+        self.extend([item].into_iter().chain(catch_ups));
     }
 
     /// Returns the bytes now waiting, or `None` if the outbox is closed. Going over the limit closes it.
@@ -153,12 +164,10 @@ impl Outbox {
         self.state.lock().closed.is_some()
     }
 
-    /// `None` once the outbox is closed.
+    /// `None` if no publisher should wait for this outbox, whatever it holds.
     pub fn backlog(&self) -> Option<Backlog> {
         let state = self.state.lock();
-        state
-            .closed
-            .is_none()
+        (state.closed.is_none() && !state.is_replaying)
             .then(|| Backlog { bytes: state.bytes, blocked_since: state.blocked_since })
     }
 
@@ -190,6 +199,7 @@ impl Outbox {
             return Err(CloseReason::clone(reason));
         }
         state.blocked_since = blocked_since;
+        state.is_replaying = matches!(state.items.front(), Some(Item::Replay(_)));
         if state.items.is_empty() {
             state.items.shrink_to(IDLE_ITEMS);
             if self.is_far_behind() && state.lags.is_empty() {
@@ -232,7 +242,8 @@ impl Outbox {
             return true;
         }
         let worthwhile_bytes = state_bytes.min(self.limit / 2).max(FAR_BEHIND_BYTES);
-        if state.blocked_since.is_none() || state.bytes <= worthwhile_bytes {
+        let is_held_up = state.blocked_since.is_some() || state.is_replaying;
+        if !is_held_up || state.bytes <= worthwhile_bytes {
             return false;
         }
         state.lags.insert(lag.clone());
@@ -268,6 +279,7 @@ impl Item {
         match self {
             Self::Shared(shared) => shared.bytes(),
             Self::Replay(replay) => size_of::<Replay>() + replay.bytes,
+            Self::Event(event) if let Event::Call(call) = &**event => EVENT_BYTES + call.size(),
             Self::Event(_) | Self::CatchUp(_) => EVENT_BYTES,
             Self::Fence => 0,
         }

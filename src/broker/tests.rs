@@ -23,7 +23,7 @@ impl Broker {
     pub fn for_tests() -> Arc<Self> {
         let guard_depth =
             Box::new(|channel: &Channel| usize::from(channel.as_str().starts_with("secret")));
-        Arc::new(Self::open(&Config::default(), Store::open(None).unwrap(), guard_depth).unwrap())
+        Self::open(&Config::default(), Store::open(None).unwrap(), guard_depth).unwrap()
     }
 }
 
@@ -169,7 +169,11 @@ fn a_full_outbox_closes_alone() {
 #[test]
 fn joining_and_leaving_are_exact_under_a_running_publisher() {
     let (broker, done) = (Broker::for_tests(), AtomicBool::new(false));
-    let retained = |n: u64| Message { retain: true, ..message("a.b", n) };
+    let retained = |n: u64| {
+        let mut message = message("a.b", n);
+        message.retain = true;
+        message
+    };
     broker.publish(&mut vec![retained(0)]);
     std::thread::scope(|scope| {
         scope.spawn(|| {
@@ -224,12 +228,17 @@ fn a_blocked_subscriber_gets_a_fresh_snapshot_in_place_of_changes_and_all_else_w
     broker.publish(&mut vec![change(3), message("trade", 1)]);
     broker.publish(&mut vec![change(4), message("trade", 2)]);
 
-    let mut heard = drain(&broker, &slow);
+    // Subscribing again queues a snapshot that is older than the one it will catch up with.
+    broker.subscribe(&slow, &[interest("#", 1)], &[interest("#", 1)], Some("key"));
     broker.publish(&mut vec![change(5)]);
+
+    let mut heard = drain(&broker, &slow);
+
+    broker.publish(&mut vec![change(6)]);
     heard.extend(drain(&broker, &slow));
     heard.retain(|line| !line.contains("bulk"));
     assert_eq!(
         heard,
-        ["1 book =1", "1 book +1", "1 book =4", "1 trade 1", "1 trade 2", "1 book +1"]
+        ["1 book =1", "1 book +1", "1 trade 1", "1 trade 2", "1 book =4", "1 book =5", "1 book +1"]
     );
 }

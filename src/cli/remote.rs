@@ -42,10 +42,10 @@ pub struct Subscribe {
 }
 
 #[derive(clap::Args)]
-struct RemoteHub {
+pub struct RemoteHub {
     /// The hub's address
     #[arg(long, env = "WIREHUB_URL", default_value = "http://127.0.0.1:8080", value_parser = base_url)]
-    url: Url,
+    pub url: Url,
     /// A JWT
     #[arg(long, env = "WIREHUB_TOKEN", hide_env_values = true)]
     token: Option<String>,
@@ -115,7 +115,7 @@ impl Subscribe {
 }
 
 impl RemoteHub {
-    fn request(&self, method: Method, url: Url) -> anyhow::Result<RequestBuilder> {
+    pub fn request(&self, method: Method, url: Url) -> anyhow::Result<RequestBuilder> {
         let mut client =
             reqwest::Client::builder().connect_timeout(CONNECT_TIMEOUT).read_timeout(READ_TIMEOUT);
         if url.scheme() == "http" {
@@ -129,7 +129,7 @@ impl RemoteHub {
         })
     }
 
-    async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
+    pub async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
         let response = request.send().await.map_err(reqwest::Error::without_url);
         let response = response.with_context(|| {
             format!("cannot reach a hub at {}", self.url.origin().ascii_serialization())

@@ -15,7 +15,8 @@ use futures_util::future::BoxFuture;
 use subscriptions::Subscriptions;
 pub use wire::Wire;
 use wirehub_protocols::{
-    Authority, ConnectionId, Credentials, FrameKind, Framing, Hub, Message, Refusal, Subscription,
+    Authority, Channel, ConnectionId, Credentials, FrameKind, Framing, Hub, Message, Pattern,
+    Refusal, Subscription,
 };
 
 use crate::{
@@ -200,6 +201,10 @@ impl Hub for Client {
 
     fn subscription_keys(&self) -> Vec<Box<str>> {
         self.subscriptions.keys()
+    }
+
+    fn active_channels(&self, pattern: &Pattern, limit: usize) -> Vec<Channel> {
+        self.core.broker.active_channels(pattern, limit)
     }
 
     fn may_publish(&self, message: &Message) -> Result<(), Refusal> {

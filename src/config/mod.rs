@@ -148,7 +148,7 @@ impl Config {
             let everything: Box<[_]> = Pattern::parse("#").into_iter().collect();
             self.auth.anonymous = Some(Grant {
                 subscribe: everything.clone(),
-                publish: everything.clone(),
+                publish: ["#", "$rpc.#"].into_iter().flat_map(Pattern::parse).collect(),
                 call: everything,
             });
             self.pusher = pusher::PusherConfig::for_trying();
