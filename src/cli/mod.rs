@@ -1,5 +1,6 @@
 //! The command line.
 
+mod backup;
 mod banner;
 mod password;
 mod remote;
@@ -39,6 +40,10 @@ enum Command {
     Pub(remote::Publish),
     /// Print a running hub's messages, one JSON object a line
     Sub(remote::Subscribe),
+    /// Save all that a hub has stored, running or stopped, as one file
+    Backup(backup::Backup),
+    /// Make a stopped hub's store from a backup
+    Restore(backup::Restore),
 }
 
 /// Runs the command that the process's arguments name.
@@ -53,6 +58,8 @@ pub fn run() -> ExitCode {
         Command::HashPassword => password::run(),
         Command::Pub(publish) => publish.run(),
         Command::Sub(subscribe) => subscribe.run(),
+        Command::Backup(backup) => backup.run(),
+        Command::Restore(restore) => restore.run(),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -15,7 +15,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tower::ServiceExt;
 
 use super::{
-    ApiError, Peer, api, call, gate, history, listener::Listener, pusher, signalr, sockets,
+    ApiError, Peer, api, backup, call, gate, history, listener::Listener, pusher, signalr, sockets,
 };
 use crate::core::Core;
 
@@ -31,6 +31,7 @@ pub fn router(core: &Arc<Core>) -> anyhow::Result<Router> {
         .route("/api/publish", post(api::publish))
         .route("/api/subscribe", get(api::subscribe))
         .route("/api/history", get(history::page))
+        .route("/api/backup", get(backup::download))
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))

@@ -2,6 +2,7 @@
 //! driver that runs a protocol over a transport.
 
 mod api;
+mod backup;
 mod call;
 mod connection;
 #[cfg(test)]
