@@ -152,6 +152,7 @@ impl Broker {
         new: &[Interest],
         key: &str,
         since: Position,
+        wants_retained: bool,
     ) -> Result<usize, Refusal> {
         let [Interest { pattern: Pattern::Exact(channel), voice, .. }] = new else {
             return Err(Refusal::Invalid("only one channel can resume from a position".into()));
@@ -160,7 +161,9 @@ impl Broker {
         let retained = self.retained.lock_for(new);
         let mut backlog = logs.backlog(channel, Some(since))?;
         let mut values = retained.matching(new, &self.guard_depth);
-        values.retain(|value| !value.extras().position.is_some_and(|at| backlog.covers(at)));
+        values.retain(|value| {
+            wants_retained && !value.extras().position.is_some_and(|at| backlog.covers(at))
+        });
         let count = values.len();
 
         // What the history lacks is older than it, but for a snapshot, which is of the present.

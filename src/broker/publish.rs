@@ -87,13 +87,18 @@ impl Broker {
             messages.retain(|message| message.qos == Qos::AtMostOnce);
             messages.iter_mut().for_each(|message| message.set_position(None));
         }
-        let congestion = self.fan_out(&messages, self.retained.lock_changed_by(&messages));
+        let retained = self.retained.lock_changed_by(&messages);
+        let congestion = self.fan_out(&mut messages, retained);
         self.is_release_congested.store(!congestion.is_clear(), Relaxed);
         congestion
     }
 
-    fn fan_out(&self, messages: &[Message], mut retained: retained::Locked<'_>) -> Congestion {
+    fn fan_out(&self, messages: &mut [Message], mut retained: retained::Locked<'_>) -> Congestion {
         retained.keep(messages);
+        // State may be conflated for a slow subscriber, but an offset must never be skipped.
+        for message in messages.iter_mut().filter(|message| message.extras().position.is_some()) {
+            message.extras_mut().state = None;
+        }
         let mut tally = Tally::default();
         let _lane = self.lanes.enter();
         for batch in messages.chunk_by(|a, b| a.extras().except == b.extras().except) {

@@ -81,7 +81,9 @@ impl Client {
 
         let broker = &self.core.broker;
         let replayed = match since {
-            Some(since) => broker.resume(&self.outbox, old_interests, &interests, key, since)?,
+            Some(since) => {
+                broker.resume(&self.outbox, old_interests, &interests, key, since, replays)?
+            }
             None => {
                 broker.subscribe(&self.outbox, old_interests, &interests, replays.then_some(key))
             }
