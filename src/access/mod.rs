@@ -25,7 +25,7 @@ pub struct Access {
 }
 
 /// Who a client is, and what it may do.
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Identity {
     /// `None` for anonymous clients.
     pub subject: Option<Box<str>>,

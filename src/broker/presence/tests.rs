@@ -5,7 +5,6 @@ use super::{
     local::{COUNT_CROWDS_EVERY, MAX_PROMPTLY_COUNTED},
     *,
 };
-use crate::{config::Config, store::Store};
 
 #[derive(Default)]
 struct Log(Mutex<Vec<Change>>);
@@ -24,11 +23,11 @@ impl Log {
 }
 
 fn realm() -> (Arc<dyn Realm>, Arc<Log>) {
-    let broker = Broker::open(&Config::default(), Store::open(None).unwrap(), Box::new(|_| 0));
+    let broker = Broker::for_tests();
     let log = Arc::new(Log::default());
     let observer = Some(log.clone() as _);
     let rules = Rules { max_connections: None, max_members: 1, announce_counts: true, observer };
-    (Presence::add_realm(&broker.unwrap(), rules), log)
+    (Presence::add_realm(&broker, rules), log)
 }
 
 fn seat(member: Option<&str>) -> Seat {

@@ -147,9 +147,8 @@ impl Sessions {
         let Some(expiry) = identity.expires_at else { return identity.clone() };
         let grace = self.core.config.signalr.disconnect_timeout().as_secs() * 1000;
         Arc::new(Identity {
-            subject: identity.subject.clone(),
             expires_at: Some(expiry.saturating_add(grace)),
-            grant: identity.grant.clone(),
+            ..Identity::clone(identity)
         })
     }
 
