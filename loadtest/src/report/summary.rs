@@ -73,9 +73,11 @@ pub fn rows(report: &Report) -> Vec<(&'static str, String)> {
         ));
     }
     rows.extend(report.server.iter().flat_map(server_rows));
-    let (subscribers, publisher) =
-        (percent(report.harness.subscribers_busy), percent(report.harness.publisher_busy));
-    rows.push(("Harness", format!("subscribers {subscribers} busy, publisher {publisher}")));
+    let mut harness = format!("subscribers {} busy", percent(report.harness.subscribers_busy));
+    if report.publishing.is_some() {
+        harness += &format!(", publisher {}", percent(report.harness.publisher_busy));
+    }
+    rows.push(("Harness", harness));
     rows
 }
 
