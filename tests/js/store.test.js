@@ -10,7 +10,6 @@ import { promisify } from "node:util";
 
 import { events, lastingFolder, page, publishAll, stop } from "./support/history.js";
 import { BINARY, ROOT, startHub, TOKENS } from "./support/hub.js";
-import { until } from "./support/inbox.js";
 
 const ON_UNIX = { skip: process.platform === "win32" };
 
@@ -70,26 +69,19 @@ test("a second hub, or a damaged file, stops with the cause and changes nothing"
 });
 
 test("a full disk refuses what would be stored, and loses nothing that was acknowledged", ON_UNIX, async (t) => {
-  const { folder, config } = await lastingFolder(t);
-  await writeFile(join(folder, "wirehub.toml"), config);
-  const command = `ulimit -f 8192 && exec "$0" serve --config wirehub.toml --listen 127.0.0.1:0`;
-  const child = execFile("sh", ["-c", command, BINARY], { cwd: folder });
-  t.after(() => child.kill("SIGKILL"));
-  let output = "";
-  child.stdout.on("data", (text) => (output += text));
-  const http = await until(() => output.match(/listening on (\S+)\s/)?.[1], "the hub to listen");
-  const publish = (channel, data, retain) => fetch(`${http}/api/publish`, { method: "POST", body: JSON.stringify({ channel, data, retain }) });
+  const { config } = await lastingFolder(t);
+  const full = await startHub(t, config, { ulimit: "-f 8192" });
 
   let [acknowledged, response] = [0];
-  while ((response = await publish("disk.a", "x".repeat(200_000))).ok) acknowledged++;
+  while ((response = await full.publish("disk.a", "x".repeat(200_000))).ok) acknowledged++;
   assert.ok(acknowledged > 0);
   assert.equal(response.status, 503);
   assert.match((await response.json()).error.message, /cannot write to its disk/);
-  const checks = [publish("a", "x", true), fetch(`${http}/readyz`), publish("a", "x"), publish("memory.a", "x"), fetch(`${http}/healthz`)];
+  const refused = [full.publish("a", "x", { retain: true }), fetch(`${full.http}/readyz`)];
+  const checks = [...refused, full.publish("a", "x"), full.publish("memory.a", "x"), fetch(`${full.http}/healthz`)];
   assert.deepEqual((await Promise.all(checks)).map(({ status }) => status), [503, 503, 200, 200, 200]);
 
-  child.kill("SIGTERM");
-  await until(() => child.exitCode !== null, "the hub to stop");
+  await stop(full, "SIGTERM");
   const hub = await startHub(t, config);
   assert.match((await page(hub, "disk.a", { limit: 0 })).latest, new RegExp(`-${acknowledged}$`));
   await publishAll(hub, "disk.a", ["there is room again"]);
