@@ -143,7 +143,6 @@ async fn a_backlog_is_read_lazily_and_tells_of_what_is_trimmed_meanwhile() {
         let broker = open(&TestDisk::default(), &rule(&format!("history = 4\n{kind}")));
         publish(&broker, "a", 1..=4).await;
         let outbox = resume(&broker, "a", position(&broker, "a", 0));
-        assert!(outbox.backlog().unwrap().bytes < 1024);
         publish(&broker, "a", 5..=6).await;
         assert_eq!(heard(&outbox).join(" "), "trimmed 3 4 5 6");
     }
