@@ -1,5 +1,38 @@
-//! `[queues]`.
+//! `[queues]`: the limits of queues and sessions.
 
-#[derive(Debug, Default, serde::Deserialize)]
+use std::num::{NonZeroU32, NonZeroU64, NonZeroUsize};
+
+use serde::Deserialize;
+
+const GIB: u64 = 1 << 30;
+const DAY: u32 = 24 * 60 * 60;
+
+#[derive(Debug, Clone, Copy, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct QueuesConfig {}
+pub struct QueuesConfig {
+    /// Queues of every kind, lasting sessions among them.
+    pub count: NonZeroUsize,
+    /// For each queue.
+    pub messages: NonZeroUsize,
+    /// For each queue.
+    pub bytes: NonZeroU64,
+    pub total_bytes: NonZeroU64,
+    /// How long a message may wait.
+    pub message_seconds: NonZeroU32,
+    /// How long a queue or a session is kept with nobody using it.
+    pub unused_seconds: NonZeroU32,
+}
+
+impl Default for QueuesConfig {
+    fn default() -> Self {
+        const NOT_ZERO: &str = "no default is zero";
+        Self {
+            count: NonZeroUsize::new(100_000).expect(NOT_ZERO),
+            messages: NonZeroUsize::new(2_000_000).expect(NOT_ZERO),
+            bytes: NonZeroU64::new(GIB).expect(NOT_ZERO),
+            total_bytes: NonZeroU64::new(4 * GIB).expect(NOT_ZERO),
+            message_seconds: NonZeroU32::new(30 * DAY).expect(NOT_ZERO),
+            unused_seconds: NonZeroU32::new(30 * DAY).expect(NOT_ZERO),
+        }
+    }
+}

@@ -10,6 +10,11 @@ use super::{
 };
 use crate::{Credentials, Message};
 
+/// The one Authentication Method. Its data is a token.
+pub const AUTHENTICATION_METHOD: &str = "JWT";
+
+const MAX_CLIENT_ID_BYTES: usize = 4096;
+
 const RESERVED: u8 = 0b0000_0001;
 const CLEAN: u8 = 0b0000_0010;
 const WILL: u8 = 0b0000_0100;
@@ -21,13 +26,18 @@ const USER_NAME: u8 = 0b1000_0000;
 /// What a client asks for when it connects.
 pub struct Connect {
     pub peer: Peer,
-    pub has_client_id: bool,
+    /// Empty where the hub is to assign one.
+    pub client_id: Box<str>,
+    pub resumes: bool,
+    /// The keep-alive in `peer` is not the one that the client asked for.
+    pub is_keep_alive_capped: bool,
     pub will: Option<Box<Will>>,
 }
 
 /// The message to publish if the connection ends without a normal DISCONNECT.
 pub struct Will {
     pub message: Message,
+    pub delay_seconds: u32,
     expiry_seconds: Option<u32>,
 }
 
@@ -40,11 +50,14 @@ impl Connect {
         let flags = reader.u8()?;
         check_flags(flags, version)?;
         peer.keep_alive_seconds = reader.u16()?;
-        if version == Version::V5 {
-            read_properties(&mut reader, peer)?;
-        }
-        let has_client_id = !reader.text()?.is_empty();
         let has = |flag| flags & flag != 0;
+        let mut token = None;
+        if version == Version::V5 {
+            token = read_properties(&mut reader, peer)?;
+        } else if !has(CLEAN) {
+            peer.expiry_seconds = u32::MAX;
+        }
+        let client_id = reader.text()?;
         let will = has(WILL).then(|| Will::read(&mut reader, flags, version)).transpose()?;
         let user = has(USER_NAME).then(|| reader.text()).transpose()?;
         let password = has(PASSWORD).then(|| reader.binary()).transpose()?;
@@ -52,14 +65,24 @@ impl Connect {
             return Err(Fault::malformed("CONNECT is longer than its fields"));
         }
         let may_omit_id = version == Version::V5 || version == Version::V311 && has(CLEAN);
-        if !has_client_id && !may_omit_id {
+        if client_id.is_empty() && !may_omit_id {
             return Err(Fault::new(Code::BadClientId, "the client identifier is empty"));
+        } else if client_id.len() > MAX_CLIENT_ID_BYTES {
+            let cause = format!("the client identifier is longer than {MAX_CLIENT_ID_BYTES} bytes");
+            return Err(Fault::new(Code::BadClientId, cause));
         }
         let credentials = Credentials {
             user: user.map(str::to_owned),
-            password: password.map(Bytes::copy_from_slice),
+            password: token.or(password).map(Bytes::copy_from_slice),
         };
-        Ok((Self { peer: *peer, has_client_id, will: will.map(Box::new) }, credentials))
+        let connect = Self {
+            peer: *peer,
+            client_id: client_id.into(),
+            resumes: !has(CLEAN),
+            is_keep_alive_capped: false,
+            will: will.map(Box::new),
+        };
+        Ok((connect, credentials))
     }
 }
 
@@ -72,11 +95,13 @@ impl Will {
     }
 
     fn read(reader: &mut Reader<'_>, flags: u8, version: Version) -> Result<Self, Fault> {
-        let mut properties = Properties::default();
+        let (mut properties, mut delay_seconds) = (Properties::default(), 0);
         if version == Version::V5 {
             reader.properties(|id, value| match id {
-                // A will is due when its session ends, and a session ends with its connection.
-                property::WILL_DELAY => value.u32().map(|_| true),
+                property::WILL_DELAY => {
+                    delay_seconds = value.u32()?;
+                    Ok(true)
+                }
                 _ => properties.read(id, value),
             })?;
         }
@@ -84,7 +109,7 @@ impl Will {
         let channel = topic_channel(reader.text()?)?;
         let (qos, retain) = (wire::qos(flags >> 3)?, flags & WILL_RETAIN != 0);
         let message = properties.into_message(channel, reader.shared_binary()?, qos, retain)?;
-        Ok(Self { message: message.detached(), expiry_seconds })
+        Ok(Self { message: message.detached(), delay_seconds, expiry_seconds })
     }
 }
 
@@ -112,11 +137,15 @@ fn check_flags(flags: u8, version: Version) -> Result<(), Fault> {
     }
 }
 
-fn read_properties(reader: &mut Reader<'_>, peer: &mut Peer) -> Result<(), Fault> {
-    let (mut has_method, mut has_data) = (false, false);
+/// Returns the token, if it is among them.
+fn read_properties<'a>(
+    reader: &mut Reader<'a>,
+    peer: &mut Peer,
+) -> Result<Option<&'a [u8]>, Fault> {
+    let (mut method, mut token) = (None, None);
     reader.properties(|id, value| {
         match id {
-            property::SESSION_EXPIRY => peer.wants_lasting_session = value.u32()? > 0,
+            property::SESSION_EXPIRY => peer.expiry_seconds = value.u32()?,
             property::RECEIVE_MAXIMUM => {
                 peer.receive_maximum = above_zero(value.u16()?, "Receive Maximum")?;
             }
@@ -127,20 +156,24 @@ fn read_properties(reader: &mut Reader<'_>, peer: &mut Peer) -> Result<(), Fault
             property::TOPIC_ALIAS_MAXIMUM => peer.alias_maximum = value.u16()?,
             property::REQUEST_PROBLEM_INFORMATION => peer.wants_reasons = value.flag()?,
             property::REQUEST_RESPONSE_INFORMATION => _ = value.flag()?,
-            property::AUTHENTICATION_METHOD => has_method = value.text().map(|_| true)?,
-            property::AUTHENTICATION_DATA => has_data = value.binary().map(|_| true)?,
+            property::AUTHENTICATION_METHOD => method = Some(value.text()?),
+            property::AUTHENTICATION_DATA => token = Some(value.binary()?),
             property::USER => _ = (value.text()?, value.text()?),
             _ => return Ok(false),
         }
         Ok(true)
     })?;
-    if has_method {
-        let cause = "no authentication method is supported: send the token as the password";
-        return Err(Fault::new(Code::BadAuthenticationMethod, cause));
-    } else if has_data {
-        return Err(Fault::protocol("there is authentication data but no method"));
+    peer.has_authentication_method = method.is_some();
+    match method {
+        None if token.is_some() => {
+            Err(Fault::protocol("there is authentication data but no method"))
+        }
+        None | Some(AUTHENTICATION_METHOD) => Ok(token),
+        Some(_) => {
+            let cause = format!("the only authentication method is {AUTHENTICATION_METHOD}");
+            Err(Fault::new(Code::BadAuthenticationMethod, cause))
+        }
     }
-    Ok(())
 }
 
 fn above_zero<T: Copy + Into<u32>>(value: T, name: &str) -> Result<T, Fault> {

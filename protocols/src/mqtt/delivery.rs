@@ -8,7 +8,10 @@ use super::{
     publish::{EVENT, wire_byte},
     wire::{self, Sink, property},
 };
-use crate::{Channel, Encoded, Encoder, FrameKind, Message, Qos};
+use crate::{
+    Channel, Encoded, Encoder, FrameKind, Message, Qos,
+    queues::{Exchange, Tag},
+};
 
 /// Merging is quadratic and happens during fan-out, so further subscriptions get a further copy,
 /// as the specification allows. Only subscription identifiers can make so many differ.
@@ -20,6 +23,8 @@ pub struct Delivery {
     /// 3.1 and 3.1.1 have the same PUBLISH.
     has_properties: bool,
     takes_aliases: bool,
+    /// The session's queue brings the live messages of QoS 1 and 2.
+    is_lasting: bool,
     max_packet_bytes: u32,
     /// Sorted. They stay apart because a message can be for some of them and not for others.
     subscriptions: Box<[Options]>,
@@ -34,6 +39,7 @@ pub struct Options {
     pub retain_as_published: bool,
     /// Such a filter never matches a topic that starts with `$`.
     pub starts_with_wildcard: bool,
+    pub is_shared: bool,
 }
 
 /// One PUBLISH, ready to write.
@@ -42,36 +48,88 @@ pub struct Outgoing<'a> {
     pub packet_id: u16,
     pub alias: Option<Alias>,
     pub seconds_left: Option<u32>,
+    pub message: &'a Message,
     retain: bool,
+    is_repeat: bool,
     is_own: bool,
-    message: &'a Message,
     delivery: &'a Delivery,
 }
 
+impl Options {
+    /// Tags are stored, so these bits never move.
+    pub fn to_tag(self) -> Tag {
+        let flags =
+            [self.no_local, self.retain_as_published, self.starts_with_wildcard, self.is_shared];
+        let flags = flags.iter().zip(2..).map(|(flag, bit)| u64::from(*flag) << bit).sum::<u64>();
+        u64::from(self.id.map_or(0, NonZeroU32::get)) << 8 | flags | self.qos as u64
+    }
+
+    pub fn from_tag(tag: Tag) -> Self {
+        let flag = |bit: u32| tag >> bit & 1 == 1;
+        Self {
+            id: NonZeroU32::new((tag >> 8) as u32),
+            qos: wire::qos(tag as u8).unwrap_or(Qos::ExactlyOnce),
+            no_local: flag(2),
+            retain_as_published: flag(3),
+            starts_with_wildcard: flag(4),
+            is_shared: flag(5),
+        }
+    }
+}
+
 impl Delivery {
-    pub fn new(peer: &Peer, options: Options) -> Self {
+    pub fn new(peer: &Peer, subscriptions: impl IntoIterator<Item = Options>) -> Self {
         Self {
             has_properties: peer.version == Version::V5,
             takes_aliases: peer.alias_maximum > 0,
+            is_lasting: peer.is_lasting,
             max_packet_bytes: peer.max_packet_bytes,
-            subscriptions: Box::new([options]),
+            subscriptions: subscriptions.into_iter().collect(),
         }
+    }
+
+    /// `tags` are sorted, and so then are the identifiers.
+    pub fn of_tags(peer: &Peer, tags: &[Tag]) -> Self {
+        Self::new(peer, tags.iter().copied().map(Options::from_tag))
+    }
+
+    /// [`Self::prepare`], for a message that does not come from a queue.
+    pub fn prepare_heard<'a>(&'a self, message: &'a Message, is_own: bool) -> Option<Outgoing<'a>> {
+        let is_queued = self.is_lasting && !message.replayed && !message.extras().is_backlog;
+        self.prepare(message, is_own).filter(|packet| !is_queued || packet.qos == Qos::AtMostOnce)
+    }
+
+    /// The packet for the message of [`Outgoing::to_exchange`].
+    pub fn prepare_again<'a>(&'a self, message: &'a Message) -> Outgoing<'a> {
+        Outgoing { is_repeat: true, ..self.packet(message, message.qos, message.retain, false) }
     }
 
     /// The packet for `message`, if a subscription wants it. `is_own`: this client published it.
     pub fn prepare<'a>(&'a self, message: &'a Message, is_own: bool) -> Option<Outgoing<'a>> {
         let granted = self.wanting(message, is_own).map(|options| options.qos).max()?;
         let keeps_flag = || self.wanting(message, is_own).any(|wish| wish.retain_as_published);
-        Some(Outgoing {
-            qos: granted.min(message.qos),
+        let retain = message.replayed || message.retain && keeps_flag();
+        Some(self.packet(message, granted.min(message.qos), retain, is_own))
+    }
+
+    fn packet<'a>(
+        &'a self,
+        message: &'a Message,
+        qos: Qos,
+        retain: bool,
+        is_own: bool,
+    ) -> Outgoing<'a> {
+        Outgoing {
+            qos,
             packet_id: 0,
             alias: None,
             seconds_left: None,
-            retain: message.replayed || message.retain && keeps_flag(),
-            is_own,
             message,
+            retain,
+            is_repeat: false,
+            is_own,
             delivery: self,
-        })
+        }
     }
 
     fn wanting(&self, message: &Message, is_own: bool) -> impl Iterator<Item = &Options> {
@@ -84,12 +142,14 @@ impl Delivery {
 
 impl Encoder for Delivery {
     fn encode(&self, message: &Message, out: &mut Vec<u8>) -> Encoded {
-        let Some(packet) = self.prepare(message, false) else { return Encoded::Skip };
-        // Only the connection knows its packet identifiers, its aliases, the time and who it is.
+        // Only the connection knows who it is, its packet identifiers, its aliases and the time.
+        if message.origin.is_some() && self.subscriptions.iter().any(|wish| wish.no_local) {
+            return Encoded::Personal;
+        }
+        let Some(packet) = self.prepare_heard(message, false) else { return Encoded::Skip };
         let is_personal = packet.qos != Qos::AtMostOnce
             || self.takes_aliases
-            || self.has_properties && message.extras().expires_at.is_some()
-            || message.origin.is_some() && self.subscriptions.iter().any(|wish| wish.no_local);
+            || self.has_properties && message.extras().expires_at.is_some();
         if is_personal {
             Encoded::Personal
         } else if packet.write(out) {
@@ -109,6 +169,14 @@ impl Encoder for Delivery {
 }
 
 impl Outgoing<'_> {
+    /// What a session keeps, to send this packet again.
+    pub fn to_exchange(&self) -> Exchange {
+        let mut message = self.message.clone();
+        (message.qos, message.retain) = (self.qos, self.retain);
+        let wanting = self.delivery.wanting(self.message, self.is_own);
+        Exchange::Sent { message, tags: wanting.map(|options| options.to_tag()).collect() }
+    }
+
     /// Appends the packet, unless it is larger than the client takes. Returns whether it did.
     pub fn write(&self, out: &mut Vec<u8>) -> bool {
         let topic = match self.alias {
@@ -130,7 +198,8 @@ impl Outgoing<'_> {
         }
 
         out.reserve(packet_len);
-        out.push(wire::PUBLISH | (self.qos as u8) << 1 | u8::from(self.retain));
+        let flags = u8::from(self.is_repeat) << 3 | (self.qos as u8) << 1 | u8::from(self.retain);
+        out.push(wire::PUBLISH | flags);
         out.put_varint(remaining);
         topic.write(out);
         if has_packet_id {

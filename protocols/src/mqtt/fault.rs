@@ -27,7 +27,7 @@ pub enum Code {
     QuotaExceeded = 0x97,
     AdministrativeAction = 0x98,
     BadPayloadFormat = 0x99,
-    NoSharedSubscriptions = 0x9E,
+
     MaximumConnectTime = 0xA0,
 }
 

@@ -1,23 +1,30 @@
 //! Unfinished QoS 1 and 2 exchanges, and the messages that wait to start one.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::{
     fault::{Code, Fault},
     packet::Ack,
 };
-use crate::{CloseReason, Flow, Form, Message, Qos};
+use crate::{
+    CloseReason, Flow, Form, Message, Qos,
+    queues::{Exchange, Lease, Tag},
+};
 
 /// How many QoS 1 and 2 messages an MQTT 5 client may have unacknowledged.
 pub const RECEIVE_MAXIMUM: u16 = 1024;
 
-/// How much may wait for a client to acknowledge earlier messages.
-pub const MAX_WAITING_BYTES: usize = 8 << 20;
+/// With this much waiting for a client's acknowledgements, the rest stays in its outbox.
+const CROWDED_BYTES: usize = 1 << 20;
+/// The last resort, should more come even so.
+const MAX_WAITING_BYTES: usize = 64 << 20;
+/// How much a lasting session has in flight, all of which is read back when it resumes.
+const MAX_STORED_BYTES: u64 = 4 << 20;
 
-const PACKET_IDS: usize = u16::MAX as usize;
+const PACKET_IDS: u64 = u16::MAX as u64;
 
 /// An empty queue keeps this much room, so that steady traffic does not allocate.
-const IDLE_CAPACITY: usize = 32;
+const IDLE_CAPACITY: usize = 8;
 
 /// The QoS 2 messages that were published, and whose PUBREL has not come.
 #[derive(Default)]
@@ -25,17 +32,41 @@ pub struct Inbound(BTreeSet<u16>);
 
 /// The exchanges that the hub has started.
 ///
-/// Packet identifiers are given out in turn, so they are positions in a queue: no search is
-/// needed, and the order of sending is kept.
+/// They are numbered in turn, and a packet identifier is its number wrapped around. So identifiers
+/// are positions in a queue: no search is needed, and the order of sending is kept.
 #[derive(Default)]
 pub struct Outbound {
-    /// What each exchange expects next, from the oldest unfinished one on.
-    expected: VecDeque<Option<Ack>>,
-    /// One less than the packet identifier of the first in `expected`.
-    first: u16,
+    /// From the oldest unfinished exchange on.
+    slots: VecDeque<Slot>,
+    /// The number of the first in `slots`.
+    first: u64,
     unfinished: u16,
+    stored_bytes: u64,
+    rare: Option<Box<Rare>>,
+}
+
+#[derive(Default)]
+struct Slot {
+    expected: Option<Ack>,
+    stored_bytes: u32,
+}
+
+/// What most connections never need.
+#[derive(Default)]
+struct Rare {
     waiting: VecDeque<(Message, Form)>,
     waiting_bytes: usize,
+    /// Of a resumed session: unfinished, and not yet sent on this connection.
+    resends: BTreeMap<u64, (Message, Vec<Tag>)>,
+    /// To be settled when their exchanges finish.
+    leases: BTreeMap<u64, Lease>,
+}
+
+/// What an acknowledgement has done to an exchange.
+pub enum Progress {
+    Unknown,
+    Arrived(u64),
+    Finished(u64, Option<Lease>),
 }
 
 impl Inbound {
@@ -62,74 +93,132 @@ impl Inbound {
     }
 }
 
+pub fn packet_id(number: u64) -> u16 {
+    (number % PACKET_IDS + 1) as u16
+}
+
 impl Outbound {
-    pub fn has_slot(&self, receive_maximum: u16) -> bool {
-        self.unfinished < receive_maximum && self.expected.len() < PACKET_IDS
+    /// How many exchanges may start now.
+    pub fn free_slots(&self, receive_maximum: u16) -> usize {
+        let has_resends = self.rare.as_ref().is_some_and(|rare| !rare.resends.is_empty());
+        if has_resends || self.stored_bytes >= MAX_STORED_BYTES {
+            return 0;
+        }
+        let free_ids = (PACKET_IDS as usize).saturating_sub(self.slots.len());
+        usize::from(receive_maximum.saturating_sub(self.unfinished)).min(free_ids)
     }
 
-    pub fn next_packet_id(&self) -> u16 {
-        ((usize::from(self.first) + self.expected.len()) % PACKET_IDS + 1) as u16
+    pub fn is_idle(&self) -> bool {
+        self.unfinished == 0
     }
 
-    /// Takes the free slot of [`Self::next_packet_id`].
-    pub fn start(&mut self, qos: Qos) {
+    pub fn next_number(&self) -> u64 {
+        self.first + self.slots.len() as u64
+    }
+
+    /// Takes the free slot of [`Self::next_number`].
+    pub fn start(&mut self, qos: Qos, stored_bytes: usize, lease: Option<Lease>) {
+        if let Some(lease) = lease {
+            let number = self.next_number();
+            self.rare.get_or_insert_default().leases.insert(number, lease);
+        }
         let answer = if qos == Qos::ExactlyOnce { Ack::Received } else { Ack::Acknowledged };
-        self.expected.push_back(Some(answer));
-        self.unfinished += 1;
+        self.occupy(answer, stored_bytes);
     }
 
-    /// Takes the client's next step in an exchange. Returns whether there is such an exchange.
-    pub fn advance(&mut self, packet_id: u16, step: Ack, failed: bool) -> Result<bool, Fault> {
-        let index =
-            (usize::from(packet_id) + PACKET_IDS - 1 - usize::from(self.first)) % PACKET_IDS;
-        let Some(slot) = self.expected.get_mut(index) else { return Ok(false) };
-        match (*slot, step) {
-            (None, _) => return Ok(false),
+    /// Takes up a resumed session's exchange. They come in order.
+    pub fn restore(&mut self, number: u64, exchange: Exchange) {
+        if self.slots.is_empty() {
+            self.first = number;
+        }
+        self.slots.resize_with((number - self.first).min(PACKET_IDS) as usize, Slot::default);
+        match exchange {
+            Exchange::Arrived => self.occupy(Ack::Completed, 0),
+            Exchange::Sent { message, tags } => {
+                self.start(message.qos, message.size(), None);
+                self.rare.get_or_insert_default().resends.insert(number, (message, tags));
+            }
+        }
+    }
+
+    /// The next message to send again, if the client has room for it.
+    pub fn next_resend(&mut self, receive_maximum: u16) -> Option<(u64, (Message, Vec<Tag>))> {
+        let resends = &mut self.rare.as_mut()?.resends;
+        let with_client = usize::from(self.unfinished) - resends.len();
+        (with_client < receive_maximum.into()).then(|| resends.pop_first())?
+    }
+
+    /// Takes the client's next step in an exchange.
+    pub fn advance(&mut self, packet_id: u16, step: Ack, failed: bool) -> Result<Progress, Fault> {
+        let index = (u64::from(packet_id) + PACKET_IDS - 1 - self.first % PACKET_IDS) % PACKET_IDS;
+        let number = self.first + index;
+        let Some(slot) = self.slots.get_mut(index as usize) else { return Ok(Progress::Unknown) };
+        match (slot.expected, step) {
+            (None, _) => Ok(Progress::Unknown),
             (Some(Ack::Received | Ack::Completed), Ack::Received) if !failed => {
-                *slot = Some(Ack::Completed);
+                slot.expected = Some(Ack::Completed);
+                self.rare.iter_mut().for_each(|rare| drop(rare.resends.remove(&number)));
+                Ok(Progress::Arrived(number))
             }
             (Some(expected), _) if expected == step => {
-                *slot = None;
-                self.finish_one();
+                Ok(Progress::Finished(number, self.finish(number)))
             }
             _ => {
                 let cause = format!("packet {packet_id} got the wrong kind of acknowledgement");
-                return Err(Fault::protocol(cause));
+                Err(Fault::protocol(cause))
             }
         }
-        Ok(true)
+    }
+
+    /// Frees the slot of an unfinished exchange.
+    pub fn finish(&mut self, number: u64) -> Option<Lease> {
+        let slot = std::mem::take(self.slots.get_mut((number - self.first) as usize)?);
+        self.unfinished -= 1;
+        self.stored_bytes -= u64::from(slot.stored_bytes);
+        while self.slots.pop_front_if(|slot| slot.expected.is_none()).is_some() {
+            self.first += 1;
+        }
+        if self.slots.is_empty() {
+            self.slots.shrink_to(IDLE_CAPACITY);
+        }
+        let rare = self.rare.as_mut()?;
+        rare.resends.remove(&number);
+        rare.leases.remove(&number)
     }
 
     /// Keeps a message until there is a slot for it. One of any size may wait alone.
     pub fn wait(&mut self, message: &Message, form: Form) -> Flow {
-        self.waiting_bytes += message.size();
-        if self.waiting_bytes > MAX_WAITING_BYTES && !self.waiting.is_empty() {
+        let rare = self.rare.get_or_insert_default();
+        rare.waiting_bytes += message.size();
+        if rare.waiting_bytes > MAX_WAITING_BYTES && !rare.waiting.is_empty() {
             return Err(CloseReason::SlowConsumer { limit: MAX_WAITING_BYTES });
         }
-        self.waiting.push_back((message.detached(), form));
+        rare.waiting.push_back((message.detached(), form));
         Ok(())
+    }
+
+    pub fn is_crowded(&self) -> bool {
+        self.rare.as_ref().is_some_and(|rare| rare.waiting_bytes > CROWDED_BYTES)
     }
 
     /// The message that has waited longest, if there is a slot for it.
     pub fn next_ready(&mut self, receive_maximum: u16) -> Option<(Message, Form)> {
-        if !self.has_slot(receive_maximum) {
+        if self.free_slots(receive_maximum) == 0 {
             return None;
         }
-        let (message, form) = self.waiting.pop_front()?;
-        self.waiting_bytes -= message.size();
-        if self.waiting.is_empty() {
-            self.waiting = VecDeque::new();
+        let rare = self.rare.as_mut()?;
+        let (message, form) = rare.waiting.pop_front()?;
+        rare.waiting_bytes -= message.size();
+        if rare.waiting.is_empty() {
+            rare.waiting = VecDeque::new();
         }
         Some((message, form))
     }
 
-    fn finish_one(&mut self) {
-        self.unfinished -= 1;
-        while self.expected.pop_front_if(|slot| slot.is_none()).is_some() {
-            self.first = (self.first + 1) % u16::MAX;
-        }
-        if self.expected.is_empty() {
-            self.expected.shrink_to(IDLE_CAPACITY);
-        }
+    fn occupy(&mut self, expected: Ack, stored_bytes: usize) {
+        let stored_bytes = stored_bytes.try_into().unwrap_or(u32::MAX);
+        self.slots.push_back(Slot { expected: Some(expected), stored_bytes });
+        self.unfinished += 1;
+        self.stored_bytes += u64::from(stored_bytes);
     }
 }

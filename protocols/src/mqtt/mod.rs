@@ -12,12 +12,14 @@ mod in_flight;
 mod packet;
 mod peer;
 mod publish;
+mod sending;
 mod session;
+mod subscribing;
 #[cfg(test)]
 mod tests;
 mod wire;
 
-use std::{mem, time::Duration};
+use std::{mem, num::NonZeroU16, time::Duration};
 
 use bytes::{Bytes, BytesMut};
 
@@ -29,14 +31,30 @@ use self::{
     session::Session,
     wire::Header,
 };
-use crate::{CloseReason, Event, Flow, FrameKind, Hub, KeepAlive, Protocol, Reassembly};
+use crate::{
+    CloseReason, Event, Flow, FrameKind, Hub, KeepAlive, Protocol, Reassembly,
+    queues::{Opened, QueueEvent, SessionRequest},
+};
 
 /// The WebSocket subprotocols, most preferred first. The version itself comes from CONNECT.
 pub const SUBPROTOCOLS: &[&str] = &["mqtt", "mqttv3.1"];
 
+/// What a client may send ahead while it waits for CONNACK, besides one packet.
+const MAX_EARLY_BYTES: usize = 8 << 20;
+
+/// The hub's own terms for MQTT 5 clients.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Settings {
+    /// A client that asks for a longer keep-alive, or for none, is given this one.
+    pub max_keep_alive_seconds: Option<NonZeroU16>,
+    /// SUBACK says only that a filter has failed, and not why.
+    pub hides_subscribe_reasons: bool,
+}
+
 /// One MQTT connection.
 #[derive(Default)]
 pub struct Mqtt {
+    settings: Settings,
     input: Reassembly,
     state: State,
     /// Why this side is closing, where MQTT has a finer code than [`CloseReason`] has.
@@ -49,7 +67,8 @@ enum State {
     ExpectConnect,
     /// A CONNECT named its version, and so can be told what else was wrong with it.
     Refusing(Peer),
-    Authenticating(Box<Connect>),
+    /// Waiting for the login, and then for the session.
+    Accepting(Box<Connect>),
     Connected(Session),
 }
 
@@ -58,12 +77,19 @@ impl Mqtt {
         Self::default()
     }
 
+    pub fn with(settings: Settings) -> Self {
+        Self { settings, ..Self::default() }
+    }
+
     fn read(&mut self, data: BytesMut, hub: &mut dyn Hub) -> Result<(), Fault> {
         let mut input = self.input.join(data);
-        // What follows CONNECT waits until the login is accepted.
-        while !matches!(self.state, State::Authenticating(_)) {
+        let limit = hub.max_message_bytes();
+        // What follows CONNECT or AUTH waits until that is accepted.
+        while !matches!(
+            self.state,
+            State::Accepting(_) | State::Connected(Session { is_authenticating: true, .. })
+        ) {
             let Some(header) = Header::peek(&input)? else { break };
-            let limit = hub.max_message_bytes();
             if matches!(self.state, State::ExpectConnect) && header.first_byte != wire::CONNECT {
                 return Err(Fault::protocol("the first packet must be CONNECT"));
             } else if header.packet_len > limit {
@@ -79,6 +105,9 @@ impl Mqtt {
                 _ => self.connect(header.body(packet), hub)?,
             }
         }
+        if input.len() > limit + MAX_EARLY_BYTES {
+            return Err(Fault::new(Code::QuotaExceeded, "too much was sent before CONNACK"));
+        }
         self.input.keep(input);
         Ok(())
     }
@@ -88,18 +117,26 @@ impl Mqtt {
         let mut peer = Peer::new(Version::V311);
         let decoded = Connect::decode(body, &mut peer);
         self.state = State::Refusing(peer);
-        let (connect, credentials) = decoded?;
-        self.state = State::Authenticating(Box::new(connect));
+        let (mut connect, credentials) = decoded?;
+        connect.peer.hears_why_refused = !self.settings.hides_subscribe_reasons;
+        if let Some(longest) = self.settings.max_keep_alive_seconds
+            && peer.version == Version::V5
+            && !(1..=longest.get()).contains(&peer.keep_alive_seconds)
+        {
+            (connect.peer.keep_alive_seconds, connect.is_keep_alive_capped) = (longest.get(), true);
+        }
+        self.state = State::Accepting(Box::new(connect));
         hub.authenticate(credentials);
         Ok(())
     }
 
+    /// Goes on after the login, unless another connection has yet to give up the session.
     fn accept(&mut self, hub: &mut dyn Hub) -> Result<(), Fault> {
-        if let State::Authenticating(connect) = &self.state {
-            let refusing = State::Refusing(connect.peer);
-            if let State::Authenticating(connect) = mem::replace(&mut self.state, refusing) {
-                self.state = State::Connected(Session::start(*connect, hub)?);
-            }
+        let State::Accepting(connect) = &self.state else { return Ok(()) };
+        let Some(opened) = open_session(connect, hub)? else { return Ok(()) };
+        let refusing = State::Refusing(connect.peer);
+        if let State::Accepting(connect) = mem::replace(&mut self.state, refusing) {
+            self.state = State::Connected(Session::start(*connect, opened, hub)?);
         }
         self.read(BytesMut::new(), hub)
     }
@@ -122,17 +159,23 @@ impl Protocol for Mqtt {
     }
 
     fn handle_event(&mut self, event: Event, hub: &mut dyn Hub) -> Flow {
-        match (event, &mut self.state) {
-            (Event::Authenticated(login), _) => {
-                login?;
-                let outcome = self.accept(hub);
-                self.conclude(outcome)
-            }
+        let outcome = match (event, &mut self.state) {
             (Event::Delivery { message, form }, State::Connected(session)) => {
-                session.deliver(&message, form, hub)
+                return session.deliver(&message, form, hub);
+            }
+            (Event::Queue(event), State::Connected(session)) => {
+                return session.handle_queue_event(event, hub);
+            }
+            (Event::Authenticated(login), State::Connected(session)) => session
+                .finish_authentication(login, hub)
+                .and_then(|()| self.read(BytesMut::new(), hub)),
+            (Event::Authenticated(Err(refusal)), _) => Err(refusal.into()),
+            (Event::Authenticated(Ok(())) | Event::Queue(QueueEvent::SessionFree), _) => {
+                self.accept(hub)
             }
             _ => Ok(()),
-        }
+        };
+        self.conclude(outcome)
     }
 
     fn keep_alive(&self) -> KeepAlive {
@@ -149,9 +192,23 @@ impl Protocol for Mqtt {
         match &mut self.state {
             State::ExpectConnect => {}
             State::Refusing(peer) => peer.refuse(code, reason, hub),
-            State::Authenticating(connect) => connect.peer.refuse(code, reason, hub),
+            State::Accepting(connect) => connect.peer.refuse(code, reason, hub),
             State::Connected(session) => session.end(code, reason, hub),
         }
         reason.websocket_code()
     }
+}
+
+fn open_session(connect: &Connect, hub: &mut dyn Hub) -> Result<Option<Opened>, Fault> {
+    // Refused now, while the client can still hear of it, and before it displaces another.
+    if let Some(will) = &connect.will {
+        session::may_leave(&will.message, hub)?;
+    }
+    let client_id = match &*connect.client_id {
+        "" if connect.peer.version != Version::V5 => return Ok(Some(Opened::default())),
+        "" => &peer::assigned_id(hub),
+        client_id => client_id,
+    };
+    let (resumes, expiry_seconds) = (connect.resumes, connect.peer.expiry_seconds);
+    Ok(hub.open_session(SessionRequest { client_id, resumes, expiry_seconds })?)
 }

@@ -12,6 +12,7 @@ use rmqtt_codec::{
 use tokio_util::codec::Decoder;
 
 use super::{
+    connect::AUTHENTICATION_METHOD,
     fault::Fault,
     peer::Version,
     publish::Publish,
@@ -23,6 +24,7 @@ const SUBSCRIBE: u8 = 0x82;
 const UNSUBSCRIBE: u8 = 0xA2;
 const PINGREQ: u8 = 0xC0;
 const DISCONNECT: u8 = 0xE0;
+const AUTH: u8 = 0xF0;
 const DUP: u8 = 0b1000;
 
 #[expect(clippy::large_enum_variant, reason = "a box would cost an allocation for each PUBLISH")]
@@ -32,7 +34,8 @@ pub enum Packet {
     Subscribe(Subscribe),
     Unsubscribe { packet_id: u16, filters: Vec<ByteString> },
     Ping,
-    Disconnect { is_normal: bool, wants_lasting_session: bool },
+    Reauthenticate { token: Bytes },
+    Disconnect { is_normal: bool, expiry_seconds: Option<u32> },
 }
 
 pub struct Subscribe {
@@ -75,10 +78,8 @@ impl Packet {
                 Ok(Self::Ack { kind, packet_id, failed: false })
             }
             (_, PINGREQ, 0) => Ok(Self::Ping),
-            (_, DISCONNECT, 0) => {
-                Ok(Self::Disconnect { is_normal: true, wants_lasting_session: false })
-            }
-            (Some(_), ..) | (_, SUBSCRIBE | UNSUBSCRIBE | DISCONNECT, _) => {
+            (_, DISCONNECT, 0) => Ok(Self::Disconnect { is_normal: true, expiry_seconds: None }),
+            (Some(_), ..) | (_, SUBSCRIBE | UNSUBSCRIBE | DISCONNECT | AUTH, _) => {
                 // A copy, because the codec consumes its input and grows the buffer around it.
                 let mut copy = BytesMut::from(&packet[..]);
                 copy[0] = first_byte;
@@ -89,7 +90,7 @@ impl Packet {
             }
             (_, PINGREQ, _) => Err(Fault::malformed("PINGREQ has a body")),
             (_, wire::CONNECT, _) => Err(Fault::protocol("a second CONNECT")),
-            (_, 0xF0, _) => Err(Fault::protocol("AUTH without an authentication method")),
+
             (_, 0x20 | 0x90 | 0xB0 | wire::PINGRESP, _) => {
                 Err(Fault::protocol(format!("only a server sends packet {first_byte:#04x}")))
             }
@@ -154,7 +155,18 @@ impl Packet {
                 check_texts(texts, &packet.user_properties)?;
                 Ok(Self::Disconnect {
                     is_normal: packet.reason_code == v5::DisconnectReasonCode::NormalDisconnection,
-                    wants_lasting_session: packet.session_expiry_interval_secs.unwrap_or(0) > 0,
+                    expiry_seconds: packet.session_expiry_interval_secs,
+                })
+            }
+            (Auth(packet), _) => {
+                check_texts(&packet.reason_string, &packet.user_properties)?;
+                let is_request = packet.reason_code == v5::AuthReasonCode::ReAuth
+                    && packet.auth_method.as_deref() == Some(AUTHENTICATION_METHOD);
+                let token = packet.auth_data.filter(|token| is_request && !token.is_empty());
+                token.map(|token| Self::Reauthenticate { token }).ok_or_else(|| {
+                    Fault::protocol(
+                        "AUTH must ask to re-authenticate, by CONNECT's method, with a token",
+                    )
                 })
             }
             _ => Err(Fault::protocol("a client may not send this packet")),
@@ -171,6 +183,7 @@ fn run<P>(
         SUBSCRIBE => "SUBSCRIBE",
         UNSUBSCRIBE => "UNSUBSCRIBE",
         DISCONNECT => "DISCONNECT",
+        AUTH => "AUTH",
         _ => "an acknowledgement",
     };
     match codec.decode(&mut packet).and_then(|found| found.ok_or(DecodeError::InvalidLength)) {

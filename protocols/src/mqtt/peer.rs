@@ -9,6 +9,7 @@ use tokio_util::codec::Encoder;
 
 use super::{
     alias,
+    connect::{AUTHENTICATION_METHOD, Connect},
     fault::{Code, Fault},
     in_flight::RECEIVE_MAXIMUM,
     packet::Ack,
@@ -35,7 +36,13 @@ pub struct Peer {
     pub max_packet_bytes: u32,
     /// Whether acknowledgements may carry a reason string.
     pub wants_reasons: bool,
-    pub wants_lasting_session: bool,
+    /// Whether SUBACK may say why a filter has failed.
+    pub hears_why_refused: bool,
+    pub has_authentication_method: bool,
+    /// How long the session outlives the connection.
+    pub expiry_seconds: u32,
+    /// The hub stores the session, as it does a resumed one even with an expiry of 0.
+    pub is_lasting: bool,
 }
 
 impl Peer {
@@ -47,26 +54,49 @@ impl Peer {
             alias_maximum: 0,
             max_packet_bytes: MAX_PACKET_BYTES,
             wants_reasons: true,
-            wants_lasting_session: false,
+            hears_why_refused: true,
+            has_authentication_method: false,
+            expiry_seconds: 0,
+            is_lasting: false,
         }
     }
 
     /// The CONNACK that accepts a client.
-    pub fn welcome(&self, has_client_id: bool, hub: &mut dyn Hub) -> Result<(), Fault> {
+    pub fn welcome(
+        &self,
+        connect: &Connect,
+        is_resumed: bool,
+        hub: &mut dyn Hub,
+    ) -> Result<(), Fault> {
+        let session_present = is_resumed && self.version != Version::V31;
         if self.version != Version::V5 {
-            return send_v3(connack_v3(v3::ConnectAckReason::ConnectionAccepted), hub);
+            let return_code = v3::ConnectAckReason::ConnectionAccepted;
+            return send_v3(
+                v3::Packet::ConnectAck(v3::ConnectAck { return_code, session_present }),
+                hub,
+            );
         }
         let max_packet_bytes = hub.max_message_bytes().min(MAX_PACKET_BYTES as usize);
+        let is_expiry_capped = self.expiry_seconds != connect.peer.expiry_seconds;
         let connack = v5::ConnectAck {
-            session_expiry_interval_secs: self.wants_lasting_session.then_some(0),
+            session_present,
+            session_expiry_interval_secs: is_expiry_capped.then_some(self.expiry_seconds),
+            server_keepalive_sec: connect.is_keep_alive_capped.then_some(self.keep_alive_seconds),
             receive_max: non_zero(RECEIVE_MAXIMUM),
             max_packet_size: Some(max_packet_bytes as u32),
-            assigned_client_id: (!has_client_id).then(|| hub.connection().to_string().into()),
+            assigned_client_id: connect.client_id.is_empty().then(|| assigned_id(hub).into()),
             topic_alias_max: alias::MAXIMUM,
-            shared_subscription_available: false,
+            auth_method: self.has_authentication_method.then(|| AUTHENTICATION_METHOD.into()),
             ..Default::default()
         };
         self.send_v5(None, |_| connack.clone().into(), hub)
+    }
+
+    /// The AUTH that accepts a fresh token.
+    pub fn authenticated(&self, hub: &mut dyn Hub) -> Result<(), Fault> {
+        let auth =
+            v5::Auth { auth_method: Some(AUTHENTICATION_METHOD.into()), ..Default::default() };
+        self.send_v5(None, |_| v5::Packet::Auth(auth.clone()), hub)
     }
 
     /// The CONNACK that turns a client away, where its version has a code for the reason.
@@ -102,21 +132,21 @@ impl Peer {
             let disconnect = |reason_string| {
                 v5::Disconnect { reason_string, ..v5::Disconnect::new(code) }.into()
             };
-            let _ = self.send_v5(Some(reason), disconnect, hub);
+            // It promises nothing, and must get out even if the disk has failed.
+            if let Ok(packet) = self.encode_v5(Some(reason), disconnect) {
+                hub.send(FrameKind::Binary, &packet);
+            }
         }
     }
 
-    /// Sends a step of a QoS exchange. Those that answer a publisher wait until its message is safe.
+    /// Sends a step of a QoS exchange. Each waits until what it confirms is safe.
     pub fn ack(&self, kind: Ack, packet_id: u16, failure: Option<Code>, hub: &mut dyn Hub) {
         let [high, low] = packet_id.to_be_bytes();
         let packet: &[u8] = match failure {
             Some(code) if self.version == Version::V5 => &[kind as u8, 3, high, low, code as u8],
             _ => &[kind as u8, 2, high, low],
         };
-        match kind {
-            Ack::Released => hub.send(FrameKind::Binary, packet),
-            _ => hub.acknowledge(FrameKind::Binary, packet),
-        }
+        hub.acknowledge(FrameKind::Binary, packet);
     }
 
     /// MQTT 5's PUBACK or PUBREC for a message that was not published.
@@ -156,14 +186,17 @@ impl Peer {
             return send_v3(v3::Packet::SubscribeAck { packet_id, status }, hub);
         }
         let status = |outcome: &Result<v5::QoS, Code>| {
-            let number = outcome.map_or_else(|code| code as u8, u8::from);
+            let number = match *outcome {
+                Err(_) if !self.hears_why_refused => Code::Unspecified as u8,
+                outcome => outcome.map_or_else(|code| code as u8, u8::from),
+            };
             number.try_into().unwrap_or(v5::SubscribeAckReason::UnspecifiedError)
         };
         let suback = |reason_string| {
             let status = outcomes.iter().map(status).collect();
             v5::SubscribeAck { packet_id, status, reason_string, properties: vec![] }.into()
         };
-        self.send_v5(self.explanation(first_fault), suback, hub)
+        self.send_v5(self.explanation(first_fault.filter(|_| self.hears_why_refused)), suback, hub)
     }
 
     /// UNSUBACK, given whether each filter had a subscription.
@@ -196,7 +229,7 @@ impl Peer {
         packet: impl Fn(Option<ByteString>) -> v5::Packet,
         hub: &mut dyn Hub,
     ) -> Result<(), Fault> {
-        hub.send(FrameKind::Binary, &self.encode_v5(reason, packet)?);
+        hub.acknowledge(FrameKind::Binary, &self.encode_v5(reason, packet)?);
         Ok(())
     }
 
@@ -224,6 +257,11 @@ impl Peer {
     }
 }
 
+/// The client identifier of a client that has none.
+pub fn assigned_id(hub: &dyn Hub) -> String {
+    hub.connection().to_string()
+}
+
 fn connack_v3(return_code: v3::ConnectAckReason) -> v3::Packet {
     v3::Packet::ConnectAck(v3::ConnectAck { return_code, session_present: false })
 }
@@ -231,7 +269,7 @@ fn connack_v3(return_code: v3::ConnectAckReason) -> v3::Packet {
 fn send_v3(packet: v3::Packet, hub: &mut dyn Hub) -> Result<(), Fault> {
     let mut out = BytesMut::new();
     v3::Codec::default().encode(packet, &mut out).map_err(Fault::protocol)?;
-    hub.send(FrameKind::Binary, &out);
+    hub.acknowledge(FrameKind::Binary, &out);
     Ok(())
 }
 

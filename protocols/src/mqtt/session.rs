@@ -1,96 +1,184 @@
 //! What a connected client does: publish, subscribe, acknowledge and leave.
 
-use rmqtt_codec::v5::{QoS, RetainHandling};
-
 use super::{
-    alias::{self, Alias},
+    alias,
     connect::{Connect, Will},
-    delivery::{Delivery, Options, Outgoing},
     fault::{Code, Fault},
-    in_flight::{Inbound, Outbound},
-    packet::{Ack, Filter, Packet, Subscribe},
+    in_flight::Inbound,
+    packet::{Ack, Packet},
     peer::{Peer, Version},
     publish::{Publish, start_expiry},
-    wire,
+    sending::Sender,
+    subscribing, wire,
 };
 use crate::{
-    Channel, CloseReason, Flow, Form, FrameKind, Hub, Message, Pattern, Qos, Refusal, Retained,
-    Subscription,
+    Channel, CloseReason, Credentials, Flow, Form, FrameKind, Hub, Message, Qos, Refusal,
+    queues::{DelayedWill, Exchange, ExchangeId, Opened, QueueEvent},
 };
 
-const SHARED_PREFIX: &str = "$share/";
-
-/// An accepted client's state. It ends with the connection.
+/// An accepted client's state.
 pub struct Session {
     pub peer: Peer,
+    /// A fresh token is being checked, and further input waits.
+    pub is_authenticating: bool,
+    /// A queue has overflowed. The client is told once it has acknowledged what it has.
+    overflow: Option<Overflow>,
     will: Option<Box<Will>>,
     last_published: Option<Channel>,
     incoming_aliases: alias::Incoming,
-    outgoing_aliases: alias::Outgoing,
     inbound: Inbound,
-    outbound: Outbound,
+    sender: Sender,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Overflow {
+    OfGroup,
+    OfSession,
 }
 
 impl Session {
-    pub fn start(connect: Connect, hub: &mut dyn Hub) -> Result<Self, Fault> {
-        // Refused now, while the client can still hear of it.
-        if let Some(will) = &connect.will {
-            hub.may_publish(&will.message)?;
-        }
-        connect.peer.welcome(connect.has_client_id, hub)?;
-        Ok(Self {
-            peer: connect.peer,
-            will: connect.will,
+    /// Sends CONNACK, and then what a resumed session has left unfinished.
+    pub fn start(connect: Connect, opened: Opened, hub: &mut dyn Hub) -> Result<Self, Fault> {
+        let Opened { expiry_seconds, resumed } = opened;
+        let is_lasting = expiry_seconds > 0 || resumed.is_some();
+        let mut session = Self {
+            peer: Peer { expiry_seconds, is_lasting, ..connect.peer },
+            is_authenticating: false,
+            overflow: None,
+            will: None,
             last_published: None,
             incoming_aliases: Default::default(),
-            outgoing_aliases: Default::default(),
             inbound: Default::default(),
-            outbound: Default::default(),
-        })
+            sender: Default::default(),
+        };
+        let peer = &session.peer;
+        for (filter, tag) in hub.kept_subscriptions()? {
+            match subscribing::renew(&filter, tag, peer, hub).map_err(|fault| (fault.code, fault)) {
+                Ok(()) => {}
+                // The same may work later, and the session should then be whole.
+                Err((Code::Unavailable | Code::QuotaExceeded, fault)) => return Err(fault),
+                Err(_) => _ = subscribing::unsubscribe(&filter, hub),
+            }
+        }
+        peer.welcome(&connect, resumed.is_some(), hub)?;
+        session.will = connect.will;
+        for (id, exchange) in resumed.into_iter().flatten() {
+            match id {
+                ExchangeId::Incoming(packet_id) => session.inbound.hold(packet_id as u16),
+                ExchangeId::Outgoing(number) => session.sender.restore(number, exchange, peer, hub),
+            }
+        }
+        session.sender.fill_slots(peer, hub)?;
+        Ok(session)
     }
 
     pub fn handle(&mut self, packet: Packet, hub: &mut dyn Hub) -> Result<(), Fault> {
         match packet {
             Packet::Publish(publish) => self.handle_publish(publish, hub),
-            Packet::Ack { kind, packet_id, failed } => {
-                self.handle_ack(kind, packet_id, failed, hub)
+            Packet::Ack { kind: Ack::Released, packet_id, .. } => {
+                let was_held = self.inbound.release(packet_id);
+                if was_held {
+                    hub.save_exchange(ExchangeId::Incoming(packet_id.into()), None);
+                }
+                let failure = (!was_held).then_some(Code::PacketIdNotFound);
+                self.peer.ack(Ack::Completed, packet_id, failure, hub);
+                Ok(())
             }
-            Packet::Subscribe(request) => self.handle_subscribe(&request, hub),
+            Packet::Ack { kind, packet_id, failed } => {
+                self.sender.handle_ack(kind, packet_id, failed, &self.peer, hub)?;
+                Ok(self.tell_of_overflow()?)
+            }
+            Packet::Subscribe(request) => subscribing::handle_subscribe(&request, &self.peer, hub),
             Packet::Unsubscribe { packet_id, filters } => {
                 let existed: Vec<_> =
-                    filters.iter().map(|filter| hub.unsubscribe(filter)).collect();
+                    filters.iter().map(|filter| subscribing::unsubscribe(filter, hub)).collect();
                 self.peer.unsubscribed(packet_id, &existed, hub)
             }
             Packet::Ping => {
                 hub.send(FrameKind::Binary, &[wire::PINGRESP, 0]);
                 Ok(())
             }
-            Packet::Disconnect { is_normal, wants_lasting_session } => {
-                if wants_lasting_session && !self.peer.wants_lasting_session {
+            Packet::Reauthenticate { token } => {
+                if !self.peer.has_authentication_method {
+                    return Err(Fault::protocol(
+                        "AUTH without an authentication method in CONNECT",
+                    ));
+                }
+                self.is_authenticating = true;
+                hub.authenticate(Credentials { user: None, password: Some(token) });
+                Ok(())
+            }
+            Packet::Disconnect { is_normal, expiry_seconds } => {
+                if expiry_seconds > Some(0) && self.peer.expiry_seconds == 0 {
                     return Err(Fault::protocol("DISCONNECT raises a session expiry of 0"));
                 }
+                self.peer.expiry_seconds = expiry_seconds.unwrap_or(self.peer.expiry_seconds);
                 self.will.take_if(|_| is_normal);
                 Err(CloseReason::Goodbye.into())
             }
         }
     }
 
-    /// Sends a message whose bytes are this connection's own, or keeps it until there is a slot.
-    pub fn deliver(&mut self, message: &Message, form: Form, hub: &mut dyn Hub) -> Flow {
-        let Some(packet) = prepare(message, &form, hub) else { return Ok(()) };
-        if packet.qos != Qos::AtMostOnce && !self.outbound.has_slot(self.peer.receive_maximum) {
-            return self.outbound.wait(message, form);
+    /// The fresh token has been checked. Its grant must allow all that the old one did.
+    pub fn finish_authentication(
+        &mut self,
+        login: Result<(), Refusal>,
+        hub: &mut dyn Hub,
+    ) -> Result<(), Fault> {
+        // DISCONNECT has no code for wrong credentials.
+        login.map_err(|refusal| Fault { code: Code::NotAuthorized, reason: refusal.into() })?;
+        for (filter, tag) in hub.kept_subscriptions()? {
+            subscribing::renew(&filter, tag, &self.peer, hub)?;
         }
-        self.send(packet, &message.channel, hub);
-        Ok(())
+        self.is_authenticating = false;
+        self.peer.authenticated(hub)
+    }
+
+    pub fn deliver(&mut self, message: &Message, form: Form, hub: &mut dyn Hub) -> Flow {
+        self.sender.deliver(message, form, &self.peer, hub)
+    }
+
+    pub fn handle_queue_event(&mut self, event: QueueEvent, hub: &mut dyn Hub) -> Flow {
+        match event {
+            QueueEvent::Ready => self.sender.take_queued(&self.peer, hub),
+            QueueEvent::SessionFree => {}
+            QueueEvent::Overflowed { is_session } => {
+                let overflow = if is_session { Overflow::OfSession } else { Overflow::OfGroup };
+                self.overflow = self.overflow.max(Some(overflow));
+            }
+        }
+        self.tell_of_overflow()
     }
 
     pub fn end(&mut self, code: Code, reason: &CloseReason, hub: &mut dyn Hub) {
         self.peer.disconnect(code, reason, hub);
+        let (expiry_seconds, mut delayed) = (self.peer.expiry_seconds, None);
         if let Some(will) = self.will.take() {
+            let delay_seconds = will.delay_seconds.min(expiry_seconds);
+            let message = will.into_message(hub.unix_millis() + 1000 * u64::from(delay_seconds));
             // Nobody is left to tell of a refusal.
-            let _ = hub.publish(will.into_message(hub.unix_millis()));
+            if delay_seconds == 0 {
+                _ = hub.publish(message);
+            } else if may_leave(&message, hub).is_ok() {
+                delayed = Some(DelayedWill { message, delay_seconds });
+            }
         }
+        if self.peer.is_lasting {
+            hub.close_session(expiry_seconds, delayed);
+        }
+    }
+
+    /// Ending the session is the one way to tell a client of any version that it has a gap.
+    fn tell_of_overflow(&mut self) -> Flow {
+        let cause = match self.overflow.filter(|_| self.sender.is_idle()) {
+            None => return Ok(()),
+            Some(Overflow::OfGroup) => "a group's queue was full, and has missed messages",
+            Some(Overflow::OfSession) => {
+                self.peer.expiry_seconds = 0;
+                "the session was full and has missed messages, so it ends"
+            }
+        };
+        Err(Refusal::OverLimit(cause.into()).into())
     }
 
     fn handle_publish(&mut self, publish: Publish, hub: &mut dyn Hub) -> Result<(), Fault> {
@@ -128,8 +216,9 @@ impl Session {
             }
         }
         if let Some(kind) = answer {
-            if kind == Ack::Received {
+            if kind == Ack::Received && !is_repeat {
                 self.inbound.hold(packet_id);
+                hub.save_exchange(ExchangeId::Incoming(packet_id.into()), Some(&Exchange::Arrived));
             }
             self.peer.ack(kind, packet_id, None, hub);
         }
@@ -149,112 +238,12 @@ impl Session {
         }
         Ok(message)
     }
-
-    fn handle_ack(
-        &mut self,
-        kind: Ack,
-        packet_id: u16,
-        failed: bool,
-        hub: &mut dyn Hub,
-    ) -> Result<(), Fault> {
-        let unless = |is_known: bool| (!is_known).then_some(Code::PacketIdNotFound);
-        if kind == Ack::Released {
-            let was_held = self.inbound.release(packet_id);
-            self.peer.ack(Ack::Completed, packet_id, unless(was_held), hub);
-            return Ok(());
-        }
-        let is_known = self.outbound.advance(packet_id, kind, failed)?;
-        if kind == Ack::Received && !failed {
-            self.peer.ack(Ack::Released, packet_id, unless(is_known), hub);
-        }
-        while let Some((message, form)) = self.outbound.next_ready(self.peer.receive_maximum) {
-            if !message.is_expired(hub.unix_millis()) {
-                self.deliver(&message, form, hub)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn handle_subscribe(&self, request: &Subscribe, hub: &mut dyn Hub) -> Result<(), Fault> {
-        let filters = &request.filters;
-        if filters.iter().any(|(text, wish)| wish.no_local && text.starts_with(SHARED_PREFIX)) {
-            return Err(Fault::protocol("a shared subscription cannot be No Local"));
-        }
-        let mut first_fault = None;
-        let outcomes = filters.iter().map(|filter| {
-            self.subscribe(filter, request, hub).map_err(|fault| {
-                let code = fault.code;
-                first_fault.get_or_insert(fault);
-                code
-            })
-        });
-        let outcomes: Vec<_> = outcomes.collect();
-        self.peer.subscribed(request.packet_id, &outcomes, first_fault.as_ref(), hub)
-    }
-
-    fn subscribe(
-        &self,
-        (filter, wish): &Filter,
-        request: &Subscribe,
-        hub: &mut dyn Hub,
-    ) -> Result<QoS, Fault> {
-        if filter.starts_with(SHARED_PREFIX) {
-            let cause = "shared subscriptions are not supported";
-            return Err(Fault::new(Code::NoSharedSubscriptions, cause));
-        }
-        let pattern = Pattern::from_topic_filter(filter);
-        let pattern = pattern.map_err(|error| Fault::new(Code::BadFilter, error))?;
-        let options = Options {
-            id: request.id,
-            qos: wire::qos(wish.qos.value())?,
-            no_local: wish.no_local,
-            retain_as_published: wish.retain_as_published,
-            starts_with_wildcard: filter.starts_with(['+', '#']),
-        };
-        let retained = match wish.retain_handling {
-            RetainHandling::AtSubscribe => Retained::Always,
-            RetainHandling::AtSubscribeNew => Retained::IfNew,
-            RetainHandling::NoAtSubscribe => Retained::Never,
-        };
-        let form = Form::new(Delivery::new(&self.peer, options));
-        let since = request.since.as_deref().map(str::parse).transpose()?;
-        hub.subscribe(Subscription {
-            retained,
-            since,
-            ..Subscription::new(filter, pattern, form)
-        })?;
-        Ok(wish.qos)
-    }
-
-    /// A packet that is too large for the client counts as delivered, and takes no slot or alias.
-    fn send(&mut self, mut packet: Outgoing<'_>, channel: &Channel, hub: &mut dyn Hub) {
-        packet.packet_id = self.outbound.next_packet_id();
-        packet.alias = self.outgoing_aliases.propose(channel, self.peer.alias_maximum);
-        let mut out = Vec::new();
-        // An alias takes three bytes, which may be what does not fit.
-        if !(packet.write(&mut out) || packet.alias.take().is_some() && packet.write(&mut out)) {
-            return;
-        }
-        if let Some(Alias::New(alias)) = packet.alias {
-            self.outgoing_aliases.bind(channel, alias);
-        }
-        if packet.qos != Qos::AtMostOnce {
-            self.outbound.start(packet.qos);
-        }
-        hub.send(FrameKind::Binary, &out);
-    }
 }
 
-fn prepare<'a>(message: &'a Message, form: &'a Form, hub: &dyn Hub) -> Option<Outgoing<'a>> {
-    let is_own = message.origin == Some(hub.connection());
-    let mut packet = form.encoder::<Delivery>()?.prepare(message, is_own)?;
-    if let Some(expires_at) = message.extras().expires_at {
-        // A live message has not waited, so it goes out even with an expiry of 0.
-        let millis_left = expires_at.saturating_sub(hub.unix_millis());
-        if millis_left == 0 && message.replayed {
-            return None;
-        }
-        packet.seconds_left = Some(millis_left.div_ceil(1000).try_into().unwrap_or(u32::MAX));
+/// Whether the client may have this will. Whether there is room for it counts only when it is due.
+pub fn may_leave(will: &Message, hub: &dyn Hub) -> Result<(), Refusal> {
+    match hub.may_publish(will) {
+        Err(Refusal::OverLimit(_) | Refusal::Unavailable(_)) => Ok(()),
+        outcome => outcome,
     }
-    Some(packet)
 }

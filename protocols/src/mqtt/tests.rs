@@ -4,6 +4,7 @@ mod connecting;
 mod delivering;
 mod malformed;
 mod publishing;
+mod sessions;
 
 use super::{Mqtt, wire::Sink};
 use crate::{Channel, FrameKind, Message, Qos, testing::Rig};

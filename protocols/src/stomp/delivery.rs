@@ -1,10 +1,7 @@
 //! Writing MESSAGE: the fan-out path.
 
-use super::version::Version;
-use crate::{Encoded, Encoder, FrameKind, Message};
-
-/// What every destination that names a channel starts with.
-pub const TOPIC: &str = "/topic/";
+use super::{destination::TOPIC, version::Version};
+use crate::{CloseReason, Encoded, Encoder, FrameKind, Message};
 
 /// The header that carries [`Message::event`].
 pub const EVENT: &str = "event";
@@ -21,8 +18,29 @@ pub struct Delivery {
     unnamed_destination: Option<Box<str>>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum AckMode {
+    Auto,
+    Cumulative,
+    Individual,
+}
+
+impl AckMode {
+    pub fn parse(header: Option<&str>, version: Version) -> Result<Self, CloseReason> {
+        match header {
+            None | Some("auto") => Ok(Self::Auto),
+            Some("client") => Ok(Self::Cumulative),
+            Some("client-individual") if version != Version::V10 => Ok(Self::Individual),
+            Some(mode) => {
+                let cause = format!("STOMP {} has no ack mode {mode:?}", version.name());
+                Err(CloseReason::Violation(cause))
+            }
+        }
+    }
+}
+
 impl Delivery {
-    pub fn new(version: Version, id: Option<&str>, destination: &str, expects_ack: bool) -> Self {
+    pub fn new(version: Version, id: Option<&str>, destination: &str, mode: AckMode) -> Self {
         let mut subscription = Vec::new();
         if let Some(id) = id {
             version.write_header("subscription", id, &mut subscription);
@@ -30,26 +48,41 @@ impl Delivery {
         Self {
             version,
             subscription: subscription.into(),
-            has_ack_header: expects_ack && version == Version::V12,
+            has_ack_header: mode != AckMode::Auto && version == Version::V12,
             unnamed_destination: id.is_none().then(|| destination.into()),
         }
     }
-}
 
-impl Encoder for Delivery {
-    fn encode(&self, message: &Message, out: &mut Vec<u8>) -> Encoded {
-        let mut digits = itoa::Buffer::new();
+    /// Appends the MESSAGE for a message from the queue with this destination prefix and number.
+    pub fn write_queued(
+        &self,
+        message: &Message,
+        (prefix, queue): (&str, u64),
+        is_redelivery: bool,
+        out: &mut Vec<u8>,
+    ) -> FrameKind {
+        self.write_start(message, prefix, &format!("{}-{queue}", message.id), out);
+        if is_redelivery {
+            out.extend_from_slice(b"redelivered:true\n");
+        }
+        self.write_rest(message, out)
+    }
+
+    fn write_start(&self, message: &Message, prefix: &str, id: &str, out: &mut Vec<u8>) {
         out.extend_from_slice(b"MESSAGE\ndestination:");
-        out.extend_from_slice(TOPIC.as_bytes());
+        out.extend_from_slice(prefix.as_bytes());
         self.version.write_escaped(message.channel.as_str(), out);
         out.push(b'\n');
         out.extend_from_slice(&self.subscription);
-        let id = digits.format(message.id);
+
         write_line(b"message-id:", id, out);
         if self.has_ack_header {
             write_line(b"ack:", id, out);
         }
-        write_line(b"content-length:", digits.format(message.payload.len()), out);
+    }
+
+    fn write_rest(&self, message: &Message, out: &mut Vec<u8>) -> FrameKind {
+        write_line(b"content-length:", itoa::Buffer::new().format(message.payload.len()), out);
         if let Some(content_type) = &message.content_type {
             self.version.write_header("content-type", content_type, out);
         }
@@ -65,7 +98,14 @@ impl Encoder for Delivery {
         out.extend_from_slice(&message.payload);
         out.push(0);
         let is_text = str::from_utf8(&message.payload).is_ok();
-        Encoded::Frame(if is_text { FrameKind::Text } else { FrameKind::Binary })
+        if is_text { FrameKind::Text } else { FrameKind::Binary }
+    }
+}
+
+impl Encoder for Delivery {
+    fn encode(&self, message: &Message, out: &mut Vec<u8>) -> Encoded {
+        self.write_start(message, TOPIC, itoa::Buffer::new().format(message.id), out);
+        Encoded::Frame(self.write_rest(message, out))
     }
 }
 

@@ -10,9 +10,11 @@ use crate::{CloseReason, Credentials, KeepAlive};
 /// The shortest heart-beat interval that the hub agrees to, in either direction.
 pub const MIN_HEART_BEAT_MILLIS: u32 = 1000;
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct Terms {
     pub version: Version,
+    /// ActiveMQ's header, which tells durable subscriptions of one name apart.
+    pub client_id: Option<Box<str>>,
     /// The client's `heart-beat` header, in milliseconds; 0 is never.
     client_sends: u32,
     client_wants: u32,
@@ -28,7 +30,12 @@ impl Terms {
         let heart_beat = connect.get("heart-beat").filter(|_| version != Version::V10);
         let (client_sends, client_wants) = parse_heart_beat(heart_beat.unwrap_or("0,0"))
             .ok_or_else(|| CloseReason::violation("heart-beat is not two numbers and a comma"))?;
-        Ok(Self { version, client_sends, client_wants })
+        Ok(Self {
+            version,
+            client_id: connect.get("client-id").map(Box::from),
+            client_sends,
+            client_wants,
+        })
     }
 
     /// Beats leave a little early, and the client gets two and a half intervals: timers and

@@ -1,6 +1,8 @@
 //! STOMP 1.0, 1.1 and 1.2.
 
+mod consumers;
 mod delivery;
+mod destination;
 mod frame;
 mod handshake;
 mod reply;
@@ -92,14 +94,18 @@ impl Protocol for Stomp {
     }
 
     fn handle_event(&mut self, event: Event, hub: &mut dyn Hub) -> Flow {
-        let (Event::Authenticated(login), State::Authenticating(terms)) = (event, &self.state)
-        else {
-            return Ok(());
-        };
-        login?;
-        reply::connected(terms.version, hub);
-        self.state = State::Connected(Session::new(*terms));
-        self.read(BytesMut::new(), hub)
+        match (event, &mut self.state) {
+            (Event::Authenticated(login), State::Authenticating(terms)) => {
+                login?;
+                reply::connected(terms.version, hub);
+                self.state = State::Connected(Session::new(terms.clone()));
+                self.read(BytesMut::new(), hub)
+            }
+            (Event::Queue(event), State::Connected(session)) => {
+                session.handle_queue_event(event, hub)
+            }
+            _ => Ok(()),
+        }
     }
 
     fn keep_alive(&self) -> KeepAlive {

@@ -3,25 +3,32 @@
 use std::{collections::BTreeMap, mem};
 
 use super::{
-    delivery::{Delivery, EVENT, TOPIC, is_reserved},
+    consumers::{Consumers, QueuedId, Verdict},
+    delivery::{AckMode, Delivery, EVENT, is_reserved},
+    destination::{Destination, TEMP_QUEUE, invalid},
     frame::{Command, Frame},
     handshake::Terms,
     reply,
-    transaction::Transactions,
+    transaction::{Step, Target, Transactions},
     version::Version,
 };
-use crate::{Channel, CloseReason, Flow, Form, Hub, Message, Pattern, Qos, Refusal, Subscription};
+use crate::{
+    Channel, CloseReason, Flow, Form, Hub, Message, Pattern, Qos, Refusal, Subscription,
+    queues::{Outcome, QueueEvent, Source},
+};
 
 /// An id is kept for as long as its subscription, and repeated in every MESSAGE.
 const MAX_ID_BYTES: usize = 1024;
 
 const RETAIN: &str = "retain";
+const REPLY_TO: &str = "reply-to";
 
 /// An accepted client's state.
 pub struct Session {
     pub terms: Terms,
     transactions: Transactions,
-    /// Under 1.0, which unsubscribes by destination too: that of each subscription key.
+    consumers: Option<Box<Consumers>>,
+    /// By subscription key, where UNSUBSCRIBE needs it: under 1.0, and for a durable subscription.
     destinations: BTreeMap<Box<str>, Box<str>>,
     /// Most senders repeat their destination, which then needs no checking and no allocation.
     last_sent_to: Option<Channel>,
@@ -32,6 +39,7 @@ impl Session {
         Self {
             terms,
             transactions: Transactions::default(),
+            consumers: None,
             destinations: BTreeMap::new(),
             last_sent_to: None,
         }
@@ -42,7 +50,7 @@ impl Session {
             Command::Send => self.send(&mut frame, hub)?,
             Command::Subscribe => self.subscribe(&frame, hub)?,
             Command::Unsubscribe => self.unsubscribe(&frame, hub)?,
-            Command::Ack | Command::Nack => self.check_ack(&frame)?,
+            Command::Ack | Command::Nack => self.acknowledge(&frame, hub)?,
             Command::Begin => self.transactions.begin(transaction(&frame)?)?,
             Command::Commit => self.commit(&frame, hub)?,
             Command::Abort => drop(self.transactions.end(transaction(&frame)?)?),
@@ -55,46 +63,79 @@ impl Session {
         if frame.command == Command::Disconnect { Err(CloseReason::Goodbye) } else { Ok(()) }
     }
 
+    pub fn handle_queue_event(&mut self, event: QueueEvent, hub: &mut dyn Hub) -> Flow {
+        match event {
+            QueueEvent::Ready => self.consumers.get_or_insert_default().deliver(hub),
+            QueueEvent::SessionFree => {}
+            QueueEvent::Overflowed { .. } => {
+                let cause = "a queue was full, and has missed messages after those that it gave";
+                return Err(Refusal::OverLimit(cause.into()).into());
+            }
+        }
+        Ok(())
+    }
+
     fn send(&mut self, frame: &mut Frame<'_>, hub: &mut dyn Hub) -> Flow {
-        let name = topic_name(destination(frame)?)?;
+        let (name, target) = match Destination::parse(destination(frame)?)? {
+            Destination::Topic(name) => (name, Target::Topic),
+            Destination::Queue(name) => (name, Target::Queue),
+            Destination::Reply(address) => (address, Target::Reply),
+        };
         let channel = match &self.last_sent_to {
             Some(last) if last.as_str() == name => last,
             _ => self.last_sent_to.insert(Channel::parse(name).map_err(Refusal::from)?),
         };
-        if frame.get("reply-to").is_some_and(|address| address.starts_with("/temp-queue/")) {
-            return Err(unsupported("temporary queues"));
+        let mut message = read_message(channel.clone(), frame, hub);
+        if let Some((_, address)) = message.headers.iter_mut().find(|(name, _)| name == REPLY_TO)
+            && address.trim_ascii_start().starts_with(TEMP_QUEUE)
+        {
+            let (name, consumers) = (address.trim_ascii(), self.consumers.get_or_insert_default());
+            *address =
+                consumers.reply_destination(check_id(name)?, self.terms.version, hub)?.into();
         }
-        let mut message = Message::new(channel.clone(), frame.body.clone());
-        message.retain = frame.get(RETAIN) == Some("true");
-        message.content_type = frame.content_type.take();
-        message.headers = mem::take(&mut frame.headers);
-        message.headers.retain(|(name, value)| {
-            if name == EVENT {
-                message.event.get_or_insert_with(|| value.clone());
-            }
-            !(name == EVENT || name == RETAIN || is_reserved(name))
-        });
-        if frame.receipt.is_some() {
-            message.qos = Qos::AtLeastOnce;
+        if target == Target::Queue {
+            hub.declare_queue(&message)?;
         }
         match &frame.transaction {
-            None => Ok(hub.publish(message)?),
+            None => self.carry_out(Step::Send(target, message), hub),
             Some(name) => {
-                hub.may_publish(&message)?;
-                self.transactions.hold(name, &message)
+                if target != Target::Reply {
+                    hub.may_publish(&message)?;
+                }
+                self.transactions.hold(name, Step::Send(target, message.detached()))
             }
         }
     }
 
     fn commit(&mut self, frame: &Frame<'_>, hub: &mut dyn Hub) -> Flow {
-        let messages = self.transactions.end(transaction(frame)?)?;
+        let mut steps = self.transactions.end(transaction(frame)?)?;
         // Asked again, so that what has changed since SEND fails all of them and not the last few.
-        messages.iter().try_for_each(|message| hub.may_publish(message))?;
-        for mut message in messages {
+        for step in &mut steps {
+            let Step::Send(target, message) = step else { continue };
             if frame.receipt.is_some() {
                 message.qos = Qos::AtLeastOnce;
             }
-            hub.publish(message)?;
+            if *target == Target::Queue {
+                hub.declare_queue(message)?;
+            }
+            if *target != Target::Reply {
+                hub.may_publish(message)?;
+            }
+        }
+        // Sends first: should one fail even so, nothing has been acknowledged without it.
+        steps.sort_by_key(|step| matches!(step, Step::Settle(_)));
+        steps.into_iter().try_for_each(|step| self.carry_out(step, hub))
+    }
+
+    fn carry_out(&mut self, step: Step, hub: &mut dyn Hub) -> Flow {
+        match step {
+            Step::Send(Target::Reply, message) => {
+                hub.reply(message.channel.clone().as_str(), message)
+            }
+            Step::Send(_, message) => hub.publish(message)?,
+            Step::Settle(verdict) => {
+                self.consumers.iter_mut().for_each(|consumers| consumers.settle(verdict, hub));
+            }
         }
         Ok(())
     }
@@ -102,75 +143,153 @@ impl Session {
     fn subscribe(&mut self, frame: &Frame<'_>, hub: &mut dyn Hub) -> Flow {
         let version = self.terms.version;
         let destination = destination(frame)?;
-        let pattern = Pattern::parse(topic_name(destination)?).map_err(Refusal::from)?;
         let id = self.subscription_id(frame)?;
-        if frame.get("durable") == Some("true") || frame.get("activemq.subscriptionName").is_some()
-        {
-            return Err(unsupported("durable subscriptions"));
+        let mode = AckMode::parse(frame.get("ack"), version)?;
+        let key = subscription_key(id, destination);
+        let is_consumer = self.consumers.as_ref().is_some_and(|them| them.contains(&key));
+        if is_consumer || id.is_some() && hub.is_subscribed(&key) {
+            let name = id.unwrap_or(destination);
+            return Err(CloseReason::Violation(format!("subscription id {name:?} is in use")));
         }
-        let expects_ack = match frame.get("ack") {
-            None | Some("auto") => false,
-            Some("client") => true,
-            Some("client-individual") if version != Version::V10 => true,
-            Some(mode) => {
-                let cause = format!("STOMP {} has no ack mode {mode:?}", version.name());
-                return Err(CloseReason::Violation(cause));
+        let delivery = Delivery::new(version, id, destination, mode);
+        let since = frame.get("since").map(str::parse).transpose()?;
+        let durable_name = self.durable_name(frame, &key, destination);
+        let pattern = |name| Pattern::parse(name).map_err(Refusal::from);
+        let source = match (Destination::parse(destination)?, &durable_name) {
+            (Destination::Reply(_), _) => {
+                return Err(invalid("a reply queue is its asker's alone"));
+            }
+            (Destination::Queue(name), _) => {
+                Source::Work(Channel::parse(name).map_err(Refusal::from)?)
+            }
+            (Destination::Topic(topic), Some(name)) => {
+                Source::Durable { name, pattern: pattern(topic)? }
+            }
+            (Destination::Topic(topic), None) => {
+                let subscription = Subscription::new(&key, pattern(topic)?, Form::new(delivery));
+                hub.subscribe(Subscription { since, ..subscription })?;
+                if version == Version::V10 {
+                    self.destinations.insert(key.into(), destination.into());
+                }
+                return Ok(());
             }
         };
-        if let Some(id) = id.filter(|id| hub.is_subscribed(id)) {
-            return Err(CloseReason::Violation(format!("subscription id {id:?} is in use")));
+        if since.is_some() {
+            return Err(invalid("a queue keeps its own place, and takes no `since`"));
         }
-        // No 1.0 header can hold a line feed, so this is never another subscription's id.
-        let key = id.map_or_else(|| format!("\n{destination}"), str::to_owned);
-        let form = Form::new(Delivery::new(version, id, destination, expects_ack));
-        let since = frame.get("since").map(str::parse).transpose()?;
-        hub.subscribe(Subscription { since, ..Subscription::new(&key, pattern, form) })?;
-        if version == Version::V10 {
-            self.destinations.insert(key.into(), destination.into());
-        }
+        let prefetch = number(frame, "prefetch-count")?.or(number(frame, "activemq.prefetchSize")?);
+        self.consumers.get_or_insert_default().add(
+            &key,
+            source,
+            (delivery, mode),
+            prefetch,
+            hub,
+        )?;
+        self.destinations.insert(key.into(), destination.into());
         Ok(())
     }
 
     /// Ending a subscription that is not there is no error: what the client wants is already so.
     fn unsubscribe(&mut self, frame: &Frame<'_>, hub: &mut dyn Hub) -> Flow {
-        if let Some(id) = self.subscription_id(frame)? {
-            self.destinations.remove(id);
-            hub.unsubscribe(id);
-            return Ok(());
-        }
-        let unwanted = destination(frame)?;
-        for (key, _) in
-            self.destinations.extract_if(.., |_, destination| **destination == *unwanted)
-        {
+        let id = self.subscription_id(frame)?;
+        let unwanted = if id.is_some() { "" } else { destination(frame)? };
+        let key = subscription_key(id, unwanted);
+        let known = self.destinations.get(&*key).map(|known| &**known);
+        let named = known.or(frame.destination.as_deref()).unwrap_or_default();
+        let durable_name = self.durable_name(frame, &key, named);
+        let by_destination = self
+            .destinations
+            .extract_if(.., |other, destination| **other == *key || **destination == *unwanted);
+        for key in by_destination.map(|(key, _)| key).chain([key.as_str().into()]) {
+            self.consumers.iter_mut().for_each(|consumers| consumers.remove(&key, hub));
             hub.unsubscribe(&key);
         }
-        Ok(())
+        Ok(durable_name.map_or(Ok(()), |name| hub.delete_durable(&name))?)
     }
 
     /// The `id` header, which only 1.0 may leave out.
     fn subscription_id<'a>(&self, frame: &'a Frame<'_>) -> Result<Option<&'a str>, CloseReason> {
         match frame.get("id") {
             None if self.terms.version != Version::V10 => Err(frame.lacks("id")),
-            Some(id) if id.len() > MAX_ID_BYTES => {
-                Err(CloseReason::Violation(format!("an id is longer than {MAX_ID_BYTES} bytes")))
-            }
-            id => Ok(id),
+            id => id.map(check_id).transpose(),
         }
     }
 
-    /// A topic keeps nothing, so a well-formed ACK or NACK has nothing to settle.
-    fn check_ack(&self, frame: &Frame<'_>) -> Flow {
-        let required: &[&str] = match self.terms.version {
+    /// The durable subscription that a frame means, in ActiveMQ's words or RabbitMQ's.
+    fn durable_name(&self, frame: &Frame<'_>, key: &str, destination: &str) -> Option<String> {
+        let is_true = |name| frame.get(name) == Some("true");
+        let is_durable = (is_true("durable") || is_true("persistent")) && !is_true("auto-delete");
+        let client_id = self.terms.client_id.as_deref().unwrap_or_default();
+        match frame.get("activemq.subscriptionName") {
+            None if !is_durable => None,
+            name => Some(match name.or(frame.get("x-queue-name")) {
+                Some(name) => format!("{client_id}\0{name}"),
+                None => format!("{client_id}\0{key}\0{destination}"),
+            }),
+        }
+    }
+
+    fn acknowledge(&mut self, frame: &Frame<'_>, hub: &mut dyn Hub) -> Flow {
+        let id = match self.terms.version {
             Version::V10 if frame.command == Command::Nack => {
                 return Err(CloseReason::violation("STOMP 1.0 has no NACK"));
             }
-            Version::V10 => &["message-id"],
-            Version::V11 => &["message-id", "subscription"],
-            Version::V12 => &["id"],
+            Version::V10 => frame.require("message-id")?,
+            Version::V11 => frame.require("subscription").and(frame.require("message-id"))?,
+            Version::V12 => frame.require("id")?,
         };
-        required.iter().try_for_each(|name| frame.require(name).map(drop))?;
-        frame.transaction.as_ref().map_or(Ok(()), |name| self.transactions.check_open(name))
+        let requeues = frame.command == Command::Nack && frame.get("requeue") != Some("false");
+        let outcome = if requeues { Outcome::Requeue } else { Outcome::Done };
+        // Any other id is a topic's, which keeps nothing and so has nothing to settle.
+        let step = QueuedId::parse(id).map(|id| Step::Settle(Verdict { id, outcome }));
+        match (&frame.transaction, step) {
+            (Some(name), Some(step)) => self.transactions.hold(name, step),
+            (Some(name), None) => self.transactions.check_open(name),
+            (None, step) => step.map_or(Ok(()), |step| self.carry_out(step, hub)),
+        }
     }
+}
+
+fn read_message(channel: Channel, frame: &mut Frame<'_>, hub: &dyn Hub) -> Message {
+    let mut message = Message::new(channel, frame.body.clone());
+    message.retain = frame.get(RETAIN) == Some("true");
+    if frame.receipt.is_some() || frame.get("persistent") == Some("true") {
+        message.qos = Qos::AtLeastOnce;
+    }
+    // RabbitMQ gives a lifetime. ActiveMQ gives a time, where 0 is never. Anything but a number
+    // is the sender's own header of that name.
+    let millis = |name| number::<u64>(frame, name).ok().flatten();
+    let after_lifetime = millis("expiration").map(|life| life.saturating_add(hub.unix_millis()));
+    let expires_at = after_lifetime.or_else(|| millis("expires").filter(|time| *time > 0));
+    if expires_at.is_some() {
+        message.extras_mut().expires_at = expires_at;
+    }
+    message.content_type = frame.content_type.take();
+    message.headers = mem::take(&mut frame.headers);
+    message.headers.retain(|(name, value)| {
+        if name == EVENT {
+            message.event.get_or_insert_with(|| value.clone());
+        }
+        !(name == EVENT || name == RETAIN || is_reserved(name))
+    });
+    message
+}
+
+/// No 1.0 header can hold a line feed, so the key for no id is never another subscription's id.
+fn subscription_key(id: Option<&str>, destination: &str) -> String {
+    id.map_or_else(|| format!("\n{destination}"), str::to_owned)
+}
+
+fn check_id(id: &str) -> Result<&str, CloseReason> {
+    if id.len() > MAX_ID_BYTES {
+        return Err(CloseReason::Violation(format!("an id is longer than {MAX_ID_BYTES} bytes")));
+    }
+    Ok(id)
+}
+
+fn number<T: std::str::FromStr>(frame: &Frame<'_>, name: &str) -> Result<Option<T>, CloseReason> {
+    let number = frame.get(name).map(|text| text.trim().parse()).transpose();
+    number.map_err(|_| invalid(format!("the header `{name}` is not a whole number")))
 }
 
 fn destination<'a>(frame: &'a Frame<'_>) -> Result<&'a str, CloseReason> {
@@ -179,17 +298,4 @@ fn destination<'a>(frame: &'a Frame<'_>) -> Result<&'a str, CloseReason> {
 
 fn transaction<'a>(frame: &'a Frame<'_>) -> Result<&'a str, CloseReason> {
     frame.transaction.as_deref().ok_or_else(|| frame.lacks("transaction"))
-}
-
-fn topic_name(destination: &str) -> Result<&str, CloseReason> {
-    destination.strip_prefix(TOPIC).ok_or_else(|| {
-        if destination.starts_with("/queue/") || destination.starts_with("/temp-queue/") {
-            return unsupported("queues");
-        }
-        Refusal::Invalid(format!("destination {destination:?} does not start with {TOPIC}")).into()
-    })
-}
-
-fn unsupported(feature: &str) -> CloseReason {
-    Refusal::Invalid(format!("{feature} are not supported")).into()
 }

@@ -1,5 +1,6 @@
 mod framing;
 mod messaging;
+mod queues;
 
 use std::time::Duration;
 

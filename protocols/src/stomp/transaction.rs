@@ -1,5 +1,6 @@
-//! Messages held back until COMMIT.
+//! Messages and acknowledgements held back until COMMIT.
 
+use super::consumers::Verdict;
 use crate::{CloseReason, Flow, Message, Refusal};
 
 const MAX_OPEN: usize = 64;
@@ -13,8 +14,21 @@ pub struct Transactions(Vec<Transaction>);
 
 struct Transaction {
     name: Box<str>,
-    messages: Vec<Message>,
+    steps: Vec<Step>,
     bytes: usize,
+}
+
+pub enum Step {
+    Send(Target, Message),
+    Settle(Verdict),
+}
+
+/// The kind of destination that a message's channel came from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Target {
+    Topic,
+    Queue,
+    Reply,
 }
 
 impl Transactions {
@@ -25,7 +39,7 @@ impl Transactions {
             let cause = format!("a connection may have at most {MAX_OPEN} open transactions");
             return Err(Refusal::OverLimit(cause).into());
         }
-        self.0.push(Transaction { name: name.into(), messages: Vec::new(), bytes: name.len() });
+        self.0.push(Transaction { name: name.into(), steps: Vec::new(), bytes: name.len() });
         Ok(())
     }
 
@@ -33,22 +47,26 @@ impl Transactions {
         self.position(name).map(drop)
     }
 
-    pub fn hold(&mut self, name: &str, message: &Message) -> Flow {
-        let (index, size) = (self.position(name)?, message.size());
+    pub fn hold(&mut self, name: &str, step: Step) -> Flow {
+        let index = self.position(name)?;
+        let size = match &step {
+            Step::Send(_, message) => message.size(),
+            Step::Settle(_) => size_of::<Step>(),
+        };
         if self.0.iter().map(|open| open.bytes).sum::<usize>() + size > MAX_HELD_BYTES {
             let cause = format!("open transactions may hold at most {MAX_HELD_BYTES} bytes");
             return Err(Refusal::OverLimit(cause).into());
         }
         self.0[index].bytes += size;
-        self.0[index].messages.push(message.detached());
+        self.0[index].steps.push(step);
         Ok(())
     }
 
-    /// Closes a transaction, and returns what was sent in it.
-    pub fn end(&mut self, name: &str) -> Result<Vec<Message>, CloseReason> {
+    /// Closes a transaction, and returns what was done in it.
+    pub fn end(&mut self, name: &str) -> Result<Vec<Step>, CloseReason> {
         let ended = self.0.swap_remove(self.position(name)?);
         self.0.shrink_to_fit();
-        Ok(ended.messages)
+        Ok(ended.steps)
     }
 
     fn position(&self, name: &str) -> Result<usize, CloseReason> {

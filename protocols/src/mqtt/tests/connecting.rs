@@ -4,7 +4,7 @@ use rmqtt_codec::v5;
 use tokio_util::codec::Decoder;
 
 use super::*;
-use crate::{CloseReason, Protocol, Refusal};
+use crate::{CloseReason, Protocol, Refusal, mqtt::Settings};
 
 fn answer(connect: &[u8]) -> (Vec<u8>, bool) {
     let mut client = Rig::open(Mqtt::new());
@@ -72,12 +72,12 @@ fn connack_says_what_is_offered_and_assigns_an_id() {
     let (connack, _) = answer(&connect(5, 0, &[0x11, 0, 0, 1, 0], &[&text("")]));
     let v5::Packet::ConnectAck(connack) = decode(&connack) else { panic!("not CONNACK") };
     let expected = v5::ConnectAck {
-        session_expiry_interval_secs: Some(0),
+        session_expiry_interval_secs: Some(200),
         receive_max: 1024.try_into().unwrap(),
         max_packet_size: Some(1 << 20),
         assigned_client_id: Some("0000000c00000022".into()),
         topic_alias_max: 64,
-        shared_subscription_available: false,
+
         ..Default::default()
     };
     assert_eq!(*connack, expected);
@@ -91,6 +91,35 @@ fn packets_behind_connect_count_only_if_it_is_accepted() {
         client.ask(&[connect, publish(0x30, "a", 0, &[], b"hi")].concat());
         assert_eq!(client.hub.published.len(), published);
     }
+}
+
+#[test]
+fn a_long_keep_alive_is_cut_to_the_hubs() {
+    for (longest, announced, millis) in [(4, Some(4), 6000), (10, None, 15_000)] {
+        let max_keep_alive_seconds = std::num::NonZeroU16::new(longest);
+        let mut client =
+            Rig::open(Mqtt::with(Settings { max_keep_alive_seconds, ..Default::default() }));
+        let connack = client.ask(&connect(5, CLEAN, &[], &[&text("id")]));
+        let v5::Packet::ConnectAck(connack) = decode(&connack) else { panic!("not CONNACK") };
+        assert_eq!(connack.server_keepalive_sec, announced);
+        assert_eq!(client.protocol.keep_alive().hear_within, Some(Duration::from_millis(millis)));
+    }
+}
+
+#[test]
+fn a_fresh_token_is_accepted_by_the_method_of_connect() {
+    let method = [&[0x15][..], &text("JWT")].concat();
+    let with_token = |token| [&method[..], &[0x16], &text(token)].concat();
+    let auth = |code, properties: &[u8]| packet(0xF0, &[&[code], &sized(properties)]);
+    let mut client = connected(5, &with_token("first"));
+    let answer = client.ask(&[auth(0x19, &with_token("second")), vec![0xC0, 0]].concat());
+    assert_eq!(answer, [auth(0, &method), vec![0xD0, 0]].concat());
+    assert_eq!(client.disconnect_code(&auth(0x19, &with_token("wrong"))), 0x87);
+
+    for bad in [auth(0x18, &with_token("x")), auth(0x19, &method), auth(0x19, &with_token(""))] {
+        assert_eq!(connected(5, &with_token("first")).disconnect_code(&bad), 0x82);
+    }
+    assert_eq!(connected(5, &[]).disconnect_code(&auth(0x19, &with_token("x"))), 0x82);
 }
 
 #[test]

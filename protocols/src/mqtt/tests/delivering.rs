@@ -69,14 +69,18 @@ fn packet_ids_wrap_around_but_never_onto_one_in_use() {
 }
 
 #[test]
-fn what_waits_is_bounded() {
+fn deliveries_are_held_while_much_waits() {
     let mut client = subscriber(ONE_AT_A_TIME, 1);
     let mut message = message("a", AtLeastOnce);
     message.payload = vec![0; 1_000_000].into();
-    (0..9).for_each(|_| client.deliver(&message));
-    assert!(client.closed.is_none());
-    client.deliver(&message);
-    assert_eq!(client.closed.unwrap().0, CloseReason::SlowConsumer { limit: 8 << 20 });
+    for is_holding in [false, false, true] {
+        client.deliver(&message);
+        assert_eq!(client.hub.queues.is_holding, is_holding);
+    }
+    client.ask(&ack(0x40, 1));
+    assert!(!client.hub.queues.is_holding);
+    (0..67).for_each(|_| client.deliver(&message));
+    assert_eq!(client.closed.unwrap().0, CloseReason::SlowConsumer { limit: 64 << 20 });
 }
 
 #[test]

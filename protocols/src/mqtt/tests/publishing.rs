@@ -80,14 +80,14 @@ fn an_alias_can_be_bound_again() {
 
 #[test]
 fn each_filter_gets_its_own_answer() {
-    let filters = ["a", "forbidden", "a/#/b", "a+", "$share/g/a", "b"];
+    let filters = ["a", "forbidden", "a/#/b", "a+", "$share/+/a", "b"];
     let filters = filters.map(|filter| [text(filter), vec![2]].concat()).concat();
     let suback = connected(4, &[]).ask(&packet(0x82, &[&[0, 1], &filters]));
     assert_eq!(suback, [0x90, 8, 0, 1, 2, 0x80, 0x80, 0x80, 0x80, 2]);
 
     let mut client = connected(5, &[]);
     let why = sized(&[vec![0x1F], text("not allowed to subscribe to \"forbidden\"")].concat());
-    let suback = packet(0x90, &[&[0, 1], &why, &[2, 0x87, 0x8F, 0x8F, 0x9E, 2]]);
+    let suback = packet(0x90, &[&[0, 1], &why, &[2, 0x87, 0x8F, 0x8F, 0x8F, 2]]);
     assert_eq!(client.ask(&packet(0x82, &[&[0, 1, 0], &filters])), suback);
     let unsubscribe = packet(0xA2, &[&[0, 2, 0], &text("c"), &text("a")]);
     assert_eq!(client.ask(&unsubscribe), [0xB0, 5, 0, 2, 0, 0x11, 0]);

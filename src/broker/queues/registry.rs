@@ -1,0 +1,283 @@
+//! Which queues there are, what they are bound to, and when they end.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+use foldhash::HashMap;
+use tokio::sync::Notify;
+use wirehub_protocols::{Message, Refusal};
+
+use super::{
+    Binding, Kind, Name,
+    queue::{Common, Queue, Restored},
+    records,
+    routes::Routes,
+};
+use crate::store::{Ticket, Writes};
+
+/// What is read without the registry's lock.
+#[derive(Default)]
+pub struct Switchboard {
+    /// Apart from the rest, since they take no QoS 0.
+    pub sessions: Routes,
+    pub others: Routes,
+    /// Something has become due sooner than anything else.
+    pub rescheduled: Notify,
+}
+
+pub struct Registry {
+    common: Arc<Common>,
+    switchboard: Arc<Switchboard>,
+    listings: HashMap<Name, Listing>,
+    /// By Unix milliseconds and queue.
+    schedule: BTreeMap<(u64, u64), Name>,
+    last_id: u64,
+    /// Those that have fallen due, for the caller to publish once the lock is released.
+    pub wills: Vec<Message>,
+}
+
+pub struct Listing {
+    pub queue: Arc<Queue>,
+    pub bindings: BTreeMap<Box<str>, Arc<Binding>>,
+    pub life: Life,
+    pub consumers: usize,
+    /// Covers all that was stored of a session when its last connection left.
+    pub saved: Ticket,
+    /// The lasting sessions that are members of this group.
+    keepers: usize,
+    is_on_disk: bool,
+    scheduled_at: Option<u64>,
+}
+
+/// How long a lasting queue stays. Times are Unix milliseconds.
+pub struct Life {
+    pub expiry_seconds: u32,
+    /// When its last consumer left, if it has none.
+    pub left_at: Option<u64>,
+    pub will: Option<Box<(u64, Message)>>,
+}
+
+impl Registry {
+    pub fn load(
+        common: &Arc<Common>,
+        switchboard: &Arc<Switchboard>,
+        now: u64,
+    ) -> anyhow::Result<Self> {
+        let mut registry = Self {
+            common: common.clone(),
+            switchboard: switchboard.clone(),
+            listings: HashMap::default(),
+            schedule: BTreeMap::new(),
+            last_id: 0,
+            wills: Vec::new(),
+        };
+        let stored = records::load(&common.store)?;
+        let writes = &mut common.store.writes();
+        let mut bindings = Vec::new();
+        for (id, stored) in stored {
+            registry.last_id = id;
+            let Some((name, mut life)) = stored.listing else {
+                records::delete_queue(id, writes);
+                continue;
+            };
+            // Its consumers were there until the hub stopped.
+            if life.left_at.is_none() && name.kind.is_lasting() {
+                life.left_at = Some(now);
+                records::put_listing(id, &name, &life, writes);
+            }
+            let listing = registry.list(id, &name, life, Some(stored.contents));
+            listing.is_on_disk = true;
+            listing.queue.declared_at.store(stored.last_queued_at, Relaxed);
+            bindings.extend(stored.bindings.into_iter().map(|binding| (name.clone(), binding)));
+        }
+        for (name, (key, binding)) in bindings {
+            registry.connect(&name, &key, Some(Arc::new(binding)), writes);
+        }
+        for name in registry.listings.keys().cloned().collect::<Vec<_>>() {
+            registry.review(&name, writes);
+        }
+        Ok(registry)
+    }
+
+    pub fn get(&mut self, name: &Name) -> Option<&mut Listing> {
+        self.listings.get_mut(name)
+    }
+
+    pub fn queues(&self) -> Vec<Arc<Queue>> {
+        self.listings.values().map(|listing| listing.queue.clone()).collect()
+    }
+
+    /// A number that no other queue or consumer has.
+    pub fn next_id(&mut self) -> u64 {
+        self.last_id += 1;
+        self.last_id
+    }
+
+    /// A new one is stored and scheduled by [`Self::save`].
+    pub fn find_or_create(&mut self, name: &Name) -> Result<&mut Listing, Refusal> {
+        if self.listings.contains_key(name) {
+            return Ok(self.get(name).expect("it was just found"));
+        }
+        let limits = self.common.limits;
+        if self.listings.len() >= limits.count.get() {
+            let cause = format!("the hub has its limit of {} queues and sessions", limits.count);
+            return Err(Refusal::OverLimit(cause));
+        } else if name.kind.is_lasting() {
+            self.common.store.check()?;
+        }
+        let life = Life { expiry_seconds: limits.unused_seconds.get(), left_at: None, will: None };
+        let id = self.next_id();
+        Ok(self.list(id, name, life, None))
+    }
+
+    /// Sets or removes the binding `key`.
+    pub fn bind(&mut self, name: &Name, key: &str, new: Option<Binding>, writes: &mut Writes<'_>) {
+        let Some(listing) = self.listings.get(name) else { return };
+        if listing.bindings.get(key).map(|old| &**old) == new.as_ref() {
+            return;
+        }
+        if name.kind.is_lasting() {
+            records::put_binding(listing.queue.id, key, new.as_ref(), writes);
+        }
+        self.connect(name, key, new.map(Arc::new), writes);
+    }
+
+    /// Stores a lasting queue's life after a change, and acts on it.
+    pub fn save(&mut self, name: &Name, writes: &mut Writes<'_>) {
+        if let Some(listing) = self.get(name).filter(|_| name.kind.is_lasting()) {
+            listing.store(writes);
+        }
+        self.review(name, writes);
+    }
+
+    pub fn delete(&mut self, name: &Name, writes: &mut Writes<'_>) -> usize {
+        let keys = self.get(name).map(|listing| listing.bindings.keys().cloned().collect());
+        for key in keys.unwrap_or_else(Vec::new) {
+            self.connect(name, &key, None, writes);
+        }
+        let Some(listing) = self.listings.remove(name) else { return 0 };
+        if let Some(at) = listing.scheduled_at {
+            self.schedule.remove(&(at, listing.queue.id));
+        }
+        self.wills.extend(listing.life.will.map(|will| will.1));
+        listing.queue.delete(listing.is_on_disk, writes)
+    }
+
+    pub fn next_due(&self) -> Option<u64> {
+        self.schedule.first_key_value().map(|((at, _), _)| *at)
+    }
+
+    /// Does the first thing that is due. Returns whether there was one.
+    pub fn run_next(&mut self, now: u64, writes: &mut Writes<'_>) -> bool {
+        let due = self.schedule.first_key_value().filter(|((at, _), _)| *at <= now);
+        let Some(name) = due.map(|(_, name)| name.clone()) else { return false };
+        self.catch_up(&name, now, writes);
+        true
+    }
+
+    /// Lets a queue's will fall due, or the queue expire, if the time has come.
+    pub fn catch_up(&mut self, name: &Name, now: u64, writes: &mut Writes<'_>) {
+        let Some(listing) = self.listings.get_mut(name) else { return };
+        if listing.expires_at().is_some_and(|at| at <= now) {
+            let messages = self.delete(name, writes);
+            if messages > 0 {
+                let (queue, owner) = (name.to_string(), &name.owner);
+                tracing::info!(?queue, ?owner, messages, "a queue has expired with messages in it");
+            }
+        } else if let Some(will) = listing.life.will.take_if(|will| will.0 <= now) {
+            self.wills.push(will.1);
+            self.save(name, writes);
+        } else {
+            self.review(name, writes);
+        }
+    }
+
+    fn list(&mut self, id: u64, name: &Name, life: Life, stored: Option<Restored>) -> &mut Listing {
+        self.listings.entry(name.clone()).or_insert(Listing {
+            queue: Queue::new(id, name.clone(), &self.common, stored),
+            bindings: BTreeMap::new(),
+            life,
+            consumers: 0,
+            saved: Ticket::default(),
+            keepers: 0,
+            is_on_disk: false,
+            scheduled_at: None,
+        })
+    }
+
+    /// The part of [`Self::bind`] that is in memory, and what follows from it for groups.
+    fn connect(
+        &mut self,
+        name: &Name,
+        key: &str,
+        new: Option<Arc<Binding>>,
+        writes: &mut Writes<'_>,
+    ) {
+        let Some(listing) = self.listings.get_mut(name) else { return };
+        let old = match &new {
+            Some(new) => listing.bindings.insert(key.into(), new.clone()),
+            None => listing.bindings.remove(key),
+        };
+        let Switchboard { sessions, others, .. } = &*self.switchboard;
+        let routes = if name.kind == Kind::Session { sessions } else { others };
+        routes.replace(&listing.queue, old.as_ref(), new.as_ref());
+        for (binding, change) in [(new, 1), (old, -1)] {
+            if let Some(group) = binding.as_ref().and_then(|binding| binding.group.as_ref()) {
+                self.count_keeper(group, change, writes);
+            }
+        }
+    }
+
+    fn count_keeper(&mut self, group: &Name, change: isize, writes: &mut Writes<'_>) {
+        let Some(listing) = self.get(group) else { return };
+        listing.keepers = listing.keepers.saturating_add_signed(change);
+        listing.queue.set_durable(listing.keepers > 0);
+        if listing.keepers > 0 && !listing.is_on_disk {
+            listing.store(writes);
+            for (key, binding) in &listing.bindings {
+                records::put_binding(listing.queue.id, key, Some(binding), writes);
+            }
+        }
+        self.review(group, writes);
+    }
+
+    /// Deletes a queue that nothing keeps, and schedules the next event of any other.
+    fn review(&mut self, name: &Name, writes: &mut Writes<'_>) {
+        let Some(listing) = self.listings.get_mut(name) else { return };
+        if !name.kind.is_lasting() {
+            if listing.consumers + listing.keepers == 0 {
+                self.delete(name, writes);
+            }
+            return;
+        }
+        let will_at = listing.life.will.as_ref().map(|will| will.0);
+        let (at, id) = (listing.expires_at().into_iter().chain(will_at).min(), listing.queue.id);
+        if let Some(old) = std::mem::replace(&mut listing.scheduled_at, at) {
+            self.schedule.remove(&(old, id));
+        }
+        if let Some(at) = at {
+            if self.next_due().is_none_or(|first| at < first) {
+                self.switchboard.rescheduled.notify_one();
+            }
+            self.schedule.insert((at, id), name.clone());
+        }
+    }
+}
+
+impl Listing {
+    fn store(&mut self, writes: &mut Writes<'_>) {
+        records::put_listing(self.queue.id, &self.queue.name, &self.life, writes);
+        self.is_on_disk = true;
+        self.saved = writes.ticket();
+    }
+
+    fn expires_at(&self) -> Option<u64> {
+        let mut unused_since = self.life.left_at?;
+        if self.queue.name.kind == Kind::Work {
+            unused_since = unused_since.max(self.queue.declared_at.load(Relaxed));
+        }
+        Some(unused_since + 1000 * u64::from(self.life.expiry_seconds))
+    }
+}

@@ -1,0 +1,118 @@
+//! Finds the queues that are bound to a channel.
+
+use std::sync::{
+    Arc, PoisonError,
+    atomic::{AtomicUsize, Ordering::SeqCst},
+};
+
+use crossbeam_utils::sync::ShardedLock;
+use foldhash::HashMap;
+use wirehub_protocols::{Channel, Pattern, Qos, queues::Tag};
+
+use super::{Name, queue::Queue};
+use crate::broker::{GuardDepth, trie::Trie};
+
+/// Some channels whose messages a queue collects.
+#[derive(Debug, PartialEq)]
+pub struct Binding {
+    /// What access has left of the pattern. Each passes the guards that it spells out.
+    pub reaches: Box<[Pattern]>,
+    /// The subscriber's own spelling of the channel, where its source spells it otherwise.
+    pub alias: Option<Channel>,
+    pub qos: Qos,
+    pub no_local: bool,
+    pub tag: Tag,
+    /// Set instead of `reaches` where a session is a member of a group, and keeps its queue alive.
+    pub group: Option<Name>,
+}
+
+#[derive(Clone)]
+pub struct Route {
+    pub queue: Arc<Queue>,
+    pub binding: Arc<Binding>,
+}
+
+#[derive(Default)]
+pub struct Routes {
+    /// With none, a publication takes no lock.
+    count: AtomicUsize,
+    table: ShardedLock<Table>,
+}
+
+#[derive(Default)]
+struct Table {
+    exact: HashMap<Channel, Targets>,
+    /// With each pattern's spelled length.
+    wild: Trie<(usize, Targets)>,
+}
+
+/// By the address of the binding.
+type Targets = HashMap<usize, Route>;
+
+impl Binding {
+    pub fn new(reaches: Box<[Pattern]>, alias: Option<Channel>) -> Self {
+        Self { reaches, alias, qos: Qos::ExactlyOnce, no_local: false, tag: 0, group: None }
+    }
+}
+
+impl Routes {
+    pub fn is_empty(&self) -> bool {
+        self.count.load(SeqCst) == 0
+    }
+
+    pub fn visit(&self, channel: &Channel, guard: &GuardDepth, mut found: impl FnMut(&Route)) {
+        if self.is_empty() {
+            return;
+        }
+        let table = self.table.read().unwrap_or_else(PoisonError::into_inner);
+        table.exact.get(channel).into_iter().flat_map(Targets::values).for_each(&mut found);
+        let mut depth = None;
+        table.wild.visit(channel, &mut |(spelled, targets)| {
+            if *depth.get_or_insert_with(|| guard(channel)) <= *spelled {
+                targets.values().for_each(&mut found);
+            }
+        });
+    }
+
+    /// In one step, so that a message meets exactly one of the two.
+    pub fn replace(
+        &self,
+        queue: &Arc<Queue>,
+        old: Option<&Arc<Binding>>,
+        new: Option<&Arc<Binding>>,
+    ) {
+        let mut table = self.table.write().unwrap_or_else(PoisonError::into_inner);
+        let address = |binding| Arc::as_ptr(binding) as usize;
+        if let Some(new) = new {
+            self.count.fetch_add(new.reaches.len(), SeqCst);
+            for pattern in &new.reaches {
+                let route = Route { queue: queue.clone(), binding: new.clone() };
+                table.edit(pattern, |targets| drop(targets.insert(address(new), route)));
+            }
+        }
+        if let Some(old) = old {
+            for pattern in &old.reaches {
+                table.edit(pattern, |targets| drop(targets.remove(&address(old))));
+            }
+            self.count.fetch_sub(old.reaches.len(), SeqCst);
+        }
+    }
+}
+
+impl Table {
+    fn edit(&mut self, pattern: &Pattern, change: impl FnOnce(&mut Targets)) {
+        match pattern {
+            Pattern::Exact(channel) => {
+                let targets = self.exact.entry(channel.clone()).or_default();
+                change(targets);
+                if targets.is_empty() {
+                    self.exact.remove(channel);
+                }
+            }
+            Pattern::Wild(wildcard) => self.wild.edit(wildcard, |slot| {
+                change(&mut slot.get_or_insert((pattern.spelled_length(), Targets::default())).1);
+                slot.take_if(|(_, targets)| targets.is_empty());
+            }),
+        }
+    }
+}

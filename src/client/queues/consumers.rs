@@ -1,0 +1,116 @@
+//! A connection's consumers, and the messages that it takes from them.
+
+use std::sync::Arc;
+
+use wirehub_protocols::{
+    Refusal,
+    queues::{Lease, Outcome, Queued, Queues, Tag},
+};
+
+use crate::{
+    broker::{
+        Want,
+        queues::{Binding, Kind, Member, Name},
+    },
+    client::Client,
+    clock,
+};
+
+/// What one event may bring. The next comes when the socket has room.
+const TAKE_BYTES: u64 = 128 * 1024;
+const TAKE_ATTEMPTS: usize = 1024;
+
+pub struct Consuming {
+    pub member: Member,
+    /// One, ready to be shared. A session's messages bring their own.
+    pub tag: Option<Arc<[Tag]>>,
+    pub want: Option<Want>,
+}
+
+impl Client {
+    pub(super) fn add_consumer(
+        &mut self,
+        key: &str,
+        name: &Name,
+        binding: Option<Binding>,
+        tag: Tag,
+        prefetch: usize,
+    ) -> Result<&mut Consuming, Refusal> {
+        let limit = self.core.config.limits.subscriptions.get();
+        let active = self.active();
+        let old = active.by_key.get(key).copied();
+        let id = match old.filter(|id| active.consumers[id].member.queue.name == *name) {
+            Some(id) => id,
+            None if old.is_none() && active.by_key.len() >= limit => {
+                let cause = format!("a connection may consume from at most {limit} queues");
+                return Err(Refusal::OverLimit(cause));
+            }
+            None => {
+                let doorbell = active.doorbell.clone();
+                let member = self.change_queues(|broker, writes| {
+                    broker.queues.join(name, binding, &doorbell, prefetch, writes)
+                })?;
+                self.remove_consumer(key);
+                let (active, id) = (self.active(), member.id);
+                active.by_key.insert(key.into(), id);
+                active.consumers.insert(id, Consuming { member, tag: None, want: None });
+                id
+            }
+        };
+        let consumer = self.active().consumers.get_mut(&id).expect("each key has its consumer");
+        consumer.tag = Some(Arc::new([tag]));
+        Ok(consumer)
+    }
+
+    pub(super) fn remove_consumer(&mut self, key: &str) -> bool {
+        let Some(id) = self.queues.active.as_mut().and_then(|active| active.by_key.remove(key))
+        else {
+            return false;
+        };
+        // What it has settled must count before it leaves.
+        self.flush_batch();
+        if let Some(Consuming { member, .. }) = self.active().consumers.remove(&id) {
+            self.change_queues(|broker, writes| broker.queues.leave(member, writes));
+        }
+        true
+    }
+
+    pub(super) fn take_from_consumers(&mut self, limit: usize) -> Vec<Queued> {
+        let doorbell = self.active().doorbell.clone();
+        let mut taken = Vec::new();
+        // What a closing connection took could be lost, with no one to notice.
+        if !doorbell.answer() || self.outbox.is_closed() {
+            return taken;
+        }
+        let (now, mut bytes) = (clock::unix_millis(), 0);
+        for _ in 0..TAKE_ATTEMPTS {
+            if taken.len() >= limit || bytes >= TAKE_BYTES {
+                break;
+            }
+            let Some(id) = doorbell.next() else { break };
+            let active = self.active();
+            let Some(Consuming { member, tag, .. }) = active.consumers.get(&id) else { continue };
+            let (entry, has_more) = member.queue.take(id, now);
+            if has_more {
+                doorbell.put_back(id);
+            }
+            let Some(entry) = entry else { continue };
+            let lease = Lease { queue: member.queue.id, consumer: id, sequence: entry.sequence };
+            let tags = tag.clone().or(entry.tags).unwrap_or_default();
+            // These were collected under an earlier grant.
+            let needs_check = matches!(member.queue.name.kind, Kind::Session | Kind::Durable);
+            active.pending.outcomes.entry(id).or_default();
+            if needs_check && !self.may_hear(&entry.message.channel) {
+                Queues::settle(self, lease, Outcome::Done);
+                continue;
+            }
+            bytes += entry.bytes;
+            let (message, is_redelivery) = (entry.message, entry.is_redelivery);
+            taken.push(Queued { message, lease, tags, is_redelivery });
+        }
+        if taken.len() < limit {
+            doorbell.remind();
+        }
+        taken
+    }
+}
