@@ -5,6 +5,7 @@ pub mod datasets;
 mod document;
 pub mod feeds;
 mod limits;
+mod mqtt;
 pub mod pusher;
 pub mod queues;
 pub mod rpc;
@@ -33,7 +34,7 @@ pub struct Config {
     pub server: Server,
     pub auth: Auth,
     pub limits: Limits,
-    pub mqtt: NativeListener,
+    pub mqtt: mqtt::MqttConfig,
     pub stomp: NativeListener,
     pub pusher: pusher::PusherConfig,
     pub signalr: signalr::SignalRConfig,

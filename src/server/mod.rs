@@ -30,12 +30,12 @@ use listener::Listener;
 use tokio::task::JoinSet;
 use upgrade::Upgrade;
 use visitor::{Peer, Visitor};
-use wirehub_protocols::{CloseReason, Framing, Protocol, mqtt::Mqtt, stomp::Stomp};
+use wirehub_protocols::{CloseReason, Framing, Protocol, stomp::Stomp};
 
 use crate::{
     broker::queues,
     client::{Arrival, Client},
-    config::NativeListener,
+    config::Address,
     core::Core,
     telemetry::ProtocolName,
 };
@@ -64,8 +64,11 @@ impl Server {
             tasks: JoinSet::new(),
         };
         server.tasks.spawn(http::serve(listener, http::router(core)?, core.clone()));
-        server.listen_natively(&core.config.mqtt, ProtocolName::Mqtt, Mqtt::new)?;
-        server.listen_natively(&core.config.stomp, ProtocolName::Stomp, Stomp::new)?;
+        server.listen_natively(core.config.mqtt.tcp_listen, ProtocolName::Mqtt, |core| {
+            core.config.mqtt.protocol()
+        })?;
+        server
+            .listen_natively(core.config.stomp.tcp_listen, ProtocolName::Stomp, |_| Stomp::new())?;
 
         queues::start(&core.broker);
         let broker = core.broker.clone();
@@ -97,11 +100,11 @@ impl Server {
 
     fn listen_natively<P: Protocol + 'static>(
         &mut self,
-        config: &NativeListener,
+        address: Option<Address>,
         name: ProtocolName,
-        protocol: fn() -> P,
+        protocol: fn(&Core) -> P,
     ) -> anyhow::Result<()> {
-        let Some(address) = config.tcp_listen else { return Ok(()) };
+        let Some(address) = address else { return Ok(()) };
         let mut listener = Listener::bind(address.0)?;
         self.native.push((name, listener.address));
         let core = self.core.clone();
@@ -113,7 +116,7 @@ impl Server {
                     Arrival { protocol: name, peer, identity: None },
                     Framing::Bare,
                 );
-                Connection::new(client, protocol()).spawn(Link::bare(socket));
+                Connection::new(client, protocol(&core)).spawn(Link::bare(socket));
             }
         });
         Ok(())

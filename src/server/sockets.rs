@@ -32,8 +32,12 @@ const SGC_LOGIN: &str = "/sgc/auth/url/{user}/{password}";
 pub fn routes(core: &Core) -> Router<Arc<Core>> {
     let mut router = Router::new().route("/", get(root));
     for (path, protocols) in PATHS {
-        router = router
-            .route(path, get(async move |visitor, upgrade| serve(protocols, visitor, upgrade)));
+        router = router.route(
+            path,
+            get(async move |State(core): State<Arc<Core>>, visitor, upgrade| {
+                serve(&core, protocols, visitor, upgrade)
+            }),
+        );
     }
     for (path, protocols) in
         [("", BY_SUBPROTOCOL), ("/", BY_SUBPROTOCOL), PATHS[0], PATHS[1], PATHS[2]]
@@ -43,16 +47,20 @@ pub fn routes(core: &Core) -> Router<Arc<Core>> {
                 let (user, password): (String, String) = login;
                 let identity =
                     Some(core.access.log_in(Some(&user), Some(password.as_bytes()), None).await?);
-                serve(protocols, Visitor { identity, ..visitor }, upgrade)
+                serve(&core, protocols, Visitor { identity, ..visitor }, upgrade)
             };
         router = router.route(&format!("{path}{SGC_LOGIN}"), get(log_in));
     }
     if core.config.server.echo { router.route("/echo", get(echo)) } else { router }
 }
 
-async fn root(visitor: Visitor, upgrade: Option<Upgrade>) -> Result<Response, ApiError> {
+async fn root(
+    State(core): State<Arc<Core>>,
+    visitor: Visitor,
+    upgrade: Option<Upgrade>,
+) -> Result<Response, ApiError> {
     match upgrade {
-        Some(upgrade) => serve(BY_SUBPROTOCOL, visitor, upgrade),
+        Some(upgrade) => serve(&core, BY_SUBPROTOCOL, visitor, upgrade),
         None => Ok(concat!("wirehub ", env!("CARGO_PKG_VERSION"), "\n").into_response()),
     }
 }
@@ -62,6 +70,7 @@ async fn echo(visitor: Visitor, upgrade: Upgrade) -> Response {
 }
 
 fn serve(
+    core: &Core,
     protocols: &[ProtocolName],
     visitor: Visitor,
     upgrade: Upgrade,
@@ -79,7 +88,7 @@ fn serve(
     };
     let upgrade = upgrade.with_subprotocol(subprotocol);
     Ok(match name {
-        ProtocolName::Mqtt => upgrade.serve(visitor.arrival(name), mqtt::Mqtt::new()),
+        ProtocolName::Mqtt => upgrade.serve(visitor.arrival(name), core.config.mqtt.protocol()),
         ProtocolName::Stomp => upgrade.serve(visitor.arrival(name), stomp::Stomp::new()),
         _ => {
             visitor.identified()?;

@@ -31,7 +31,7 @@ const bytes = (hex) => Buffer.from(hex.replaceAll(" ", ""), "hex");
 async function rawClient(t, hub, { level = 5, keepAlive = "0000" } = {}) {
   const raw = await openSocket(t, `${hub.ws}/mqtt`, ["mqtt"]);
   const start = level === 5 ? `10 0e 0004 4d515454 05 02 ${keepAlive} 00` : `10 0d 0004 4d515454 04 02 ${keepAlive}`;
-  raw.socket.send(bytes(`${start} 0001 78`));
+  raw.socket.send(bytes(`${start} 0001 3${level}`));
   assert.equal((await raw.frames.next())[3], 0);
   return raw;
 }

@@ -73,11 +73,7 @@ enum State {
 }
 
 impl Mqtt {
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    pub fn with(settings: Settings) -> Self {
+    pub fn new(settings: Settings) -> Self {
         Self { settings, ..Self::default() }
     }
 

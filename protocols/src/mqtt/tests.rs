@@ -56,7 +56,7 @@ fn message(channel: &str, qos: Qos) -> Message {
 }
 
 fn connected(level: u8, properties: &[u8]) -> Client {
-    let mut client = Rig::open(Mqtt::new());
+    let mut client = Rig::open(Mqtt::default());
     let connack = client.ask(&connect(level, CLEAN, properties, &[&text("id")]));
     assert_eq!((connack[0], connack[3]), (0x20, 0));
     client

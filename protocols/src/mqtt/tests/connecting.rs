@@ -7,7 +7,7 @@ use super::*;
 use crate::{CloseReason, Protocol, Refusal, mqtt::Settings};
 
 fn answer(connect: &[u8]) -> (Vec<u8>, bool) {
-    let mut client = Rig::open(Mqtt::new());
+    let mut client = Rig::open(Mqtt::default());
     (client.ask(connect), client.closed.is_some())
 }
 
@@ -86,7 +86,7 @@ fn connack_says_what_is_offered_and_assigns_an_id() {
 #[test]
 fn packets_behind_connect_count_only_if_it_is_accepted() {
     for (password, published) in [("right", 1), ("wrong", 0)] {
-        let mut client = Rig::open(Mqtt::new());
+        let mut client = Rig::open(Mqtt::default());
         let connect = connect(5, 0x42, &[], &[&text("id"), &text(password)]);
         client.ask(&[connect, publish(0x30, "a", 0, &[], b"hi")].concat());
         assert_eq!(client.hub.published.len(), published);
@@ -98,7 +98,7 @@ fn a_long_keep_alive_is_cut_to_the_hubs() {
     for (longest, announced, millis) in [(4, Some(4), 6000), (10, None, 15_000)] {
         let max_keep_alive_seconds = std::num::NonZeroU16::new(longest);
         let mut client =
-            Rig::open(Mqtt::with(Settings { max_keep_alive_seconds, ..Default::default() }));
+            Rig::open(Mqtt::new(Settings { max_keep_alive_seconds, ..Default::default() }));
         let connack = client.ask(&connect(5, CLEAN, &[], &[&text("id")]));
         let v5::Packet::ConnectAck(connack) = decode(&connack) else { panic!("not CONNACK") };
         assert_eq!(connack.server_keepalive_sec, announced);
@@ -124,9 +124,9 @@ fn a_fresh_token_is_accepted_by_the_method_of_connect() {
 
 #[test]
 fn keep_alive_is_one_and_a_half_intervals() {
-    assert!(Mqtt::new().keep_alive().handshaking);
+    assert!(Mqtt::default().keep_alive().handshaking);
     assert_eq!(connected(4, &[]).protocol.keep_alive().hear_within, Some(Duration::from_secs(15)));
-    let mut client = Rig::open(Mqtt::new());
+    let mut client = Rig::open(Mqtt::default());
     client.ask(&packet(0x10, &[&text("MQTT"), &[4, CLEAN, 0, 0], &text("id")]));
     assert_eq!(client.protocol.keep_alive(), Default::default());
     assert_eq!(client.ask(&[0xC0, 0]), [0xD0, 0]);
@@ -142,7 +142,7 @@ fn the_will_is_published_unless_the_goodbye_is_normal() {
         (&[0xFF, 0], 1),
     ];
     for (ending, wills) in endings {
-        let mut client = Rig::open(Mqtt::new());
+        let mut client = Rig::open(Mqtt::default());
         client.ask(&with_will("a/b", &[]));
         client.ask(ending);
         assert!(client.closed.is_some());
@@ -153,7 +153,7 @@ fn the_will_is_published_unless_the_goodbye_is_normal() {
 #[test]
 fn the_will_keeps_its_properties_and_ages_from_its_publication() {
     for seconds in [0, 7] {
-        let mut client = Rig::open(Mqtt::new());
+        let mut client = Rig::open(Mqtt::default());
         let properties =
             [&[0x18, 0, 0, 0, 9, 0x02, 0, 0, 0, seconds], &user("k", "v")[..]].concat();
         client.ask(&with_will("a/b", &properties));

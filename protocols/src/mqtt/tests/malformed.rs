@@ -17,7 +17,7 @@ fn conversation() -> Vec<u8> {
 fn input_may_be_cut_anywhere() {
     let input = conversation();
     let run = |pieces: Vec<&[u8]>| {
-        let mut client = Rig::open(Mqtt::new());
+        let mut client = Rig::open(Mqtt::default());
         let answers: Vec<u8> = pieces.iter().flat_map(|piece| client.ask(piece)).collect();
         (answers, client.hub.published, client.closed)
     };
@@ -37,7 +37,7 @@ fn no_damage_to_a_byte_panics_or_gets_a_broken_answer() {
         for byte in [0, 1, 2, 0x26, 0x7F, 0x80, 0xFF, input[index] ^ 1, input[index] ^ 0x10] {
             let mut damaged = input.clone();
             damaged[index] = byte;
-            let mut client = Rig::open(Mqtt::new());
+            let mut client = Rig::open(Mqtt::default());
             client.receive(FrameKind::Binary, damaged);
             for frame in client.take_frames() {
                 let decoded = rmqtt_codec::v5::Codec::default().decode(&mut frame[..].into());
@@ -150,7 +150,7 @@ fn what_is_not_mqtt_gets_no_answer() {
         (FrameKind::Binary, connect(4, 0x42, &[], &[&text("id"), &text("no user")])),
         (FrameKind::Text, connect(4, CLEAN, &[], &[&text("id")])),
     ] {
-        let mut client = Rig::open(Mqtt::new());
+        let mut client = Rig::open(Mqtt::default());
         client.receive(kind, input);
         assert!(client.take_frames().is_empty() && client.closed.is_some());
     }

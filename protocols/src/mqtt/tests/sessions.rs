@@ -10,7 +10,7 @@ const LASTING: &[u8] = &[0x11, 0, 0, 0, 100];
 
 /// Connects again to what `old` has left, and returns the packets that follow CONNACK.
 fn resume(old: Client, properties: &[u8]) -> (Client, Vec<Vec<u8>>) {
-    let mut client = Rig::open(Mqtt::new());
+    let mut client = Rig::open(Mqtt::default());
     client.hub.queues = old.hub.queues;
     client.hub.queues.has_session = true;
     let properties = [LASTING, properties].concat();
@@ -73,7 +73,7 @@ fn an_incoming_qos_2_message_is_not_published_again_after_a_resume() {
 
 #[test]
 fn input_waits_until_the_old_connection_has_left() {
-    let mut client = Rig::open(Mqtt::new());
+    let mut client = Rig::open(Mqtt::default());
     client.hub.queues.is_session_busy = true;
     assert_eq!(client.ask(&[connect(4, 0, &[], &[&text("id")]), vec![0xC0, 0]].concat()), [0; 0]);
     (client.hub.queues.is_session_busy, client.hub.queues.has_session) = (false, true);
@@ -96,7 +96,7 @@ fn a_groups_qos_1_message_stays_the_groups_until_it_is_acknowledged() {
 #[test]
 fn a_will_waits_for_its_delay_or_the_sessions_end() {
     for (delay, goodbye_expiry, waits) in [(9, 100, Some(9)), (150, 20, Some(20)), (9, 0, None)] {
-        let mut client = Rig::open(Mqtt::new());
+        let mut client = Rig::open(Mqtt::default());
         let will = [&text("id")[..], &sized(&[0x18, 0, 0, 0, delay]), &text("a"), &text("gone")];
         client.ask(&connect(5, 0x04, LASTING, &will));
         client.ask(&[0xE0, 7, 4, 5, 0x11, 0, 0, 0, goodbye_expiry]);
