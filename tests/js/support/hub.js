@@ -41,8 +41,7 @@ export async function startHub(t, config = OPEN, { ulimit, env } = {}) {
   const command = [BINARY, "serve", "--listen", "127.0.0.1:0", ...(config === null ? [] : ["--config", file])];
   if (ulimit) command.unshift("sh", "-c", `ulimit ${ulimit} && exec "$@"`, "sh");
   const child = spawn(command[0], command.slice(1), { cwd: folder, env: { ...process.env, ...env } });
-  const exited = once(child,
-    folder, "exit");
+  const exited = once(child, "exit");
   let output = "";
   for (const stream of [child.stdout, child.stderr]) stream.on("data", (text) => (output += text));
   t.after(async () => {
@@ -62,6 +61,7 @@ export async function startHub(t, config = OPEN, { ulimit, env } = {}) {
     http,
     ws: `ws://127.0.0.1:${port}`,
     child,
+    folder,
     exited,
     output: () => output,
 
