@@ -3,28 +3,11 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import mqtt from "mqtt";
-
 import { OPEN, startHub } from "./support/hub.js";
-import { Inbox, until } from "./support/inbox.js";
+import { until } from "./support/inbox.js";
+import { VERSIONS, connect, texts } from "./support/mqtt.js";
 import { openSocket } from "./support/socket.js";
 
-const VERSIONS = {
-  3.1: { protocolId: "MQIsdp", protocolVersion: 3 },
-  "3.1.1": { protocolVersion: 4 },
-  5: { protocolVersion: 5 },
-};
-
-/** A connected client, with the PUBLISH packets that it gets in `inbox`. */
-async function connect(t, hub, { url = `${hub.ws}/mqtt`, ...options } = {}) {
-  const client = await mqtt.connectAsync(url, { protocolVersion: 5, reconnectPeriod: 0, ...options });
-  t.after(() => client.end(true));
-  client.inbox = new Inbox();
-  client.on("message", (topic, _payload, packet) => client.inbox.push({ ...packet, topic }));
-  return client;
-}
-
-const texts = (packets) => packets.map((packet) => packet.payload.toString());
 const bytes = (hex) => Buffer.from(hex.replaceAll(" ", ""), "hex");
 
 /** A bare socket past its CONNECT. */

@@ -1,53 +1,14 @@
 // STOMP 1.0, 1.1 and 1.2, with stomp.js.
 
 import assert from "node:assert/strict";
-import { randomUUID } from "node:crypto";
 import { createConnection } from "node:net";
 import { text } from "node:stream/consumers";
 import { test } from "node:test";
 
-import { Client, Versions } from "@stomp/stompjs";
-import WebSocket from "ws";
-
 import { OPEN, startHub } from "./support/hub.js";
 import { Inbox, until } from "./support/inbox.js";
 import { openSocket } from "./support/socket.js";
-
-/** A connected client, with its MESSAGE frames in `inbox` and its ERROR frames in `errors`. */
-async function connect(t, hub, { version = "1.2", ...options } = {}) {
-  const stompVersions = new Versions([version]);
-  const client = new Client({
-    webSocketFactory: () => new WebSocket(`${hub.ws}/stomp`, stompVersions.protocolVersions()),
-    stompVersions,
-    reconnectDelay: 0,
-    ...options,
-  });
-  Object.assign(client, { inbox: new Inbox(), errors: new Inbox() });
-  t.after(() => client.deactivate({ force: true }));
-  await new Promise((resolve, reject) => {
-    client.onConnect = resolve;
-    client.onStompError = (frame) => {
-      client.errors.push(frame);
-      reject(new Error(frame.headers.message));
-    };
-    client.activate();
-  });
-  return client;
-}
-
-/** Calls `act` with a `receipt` header, and resolves to its result once the RECEIPT has come. */
-async function confirmed(client, act) {
-  const receipt = randomUUID();
-  const received = new Promise((resolve) => client.watchForReceipt(receipt, resolve));
-  const result = act({ receipt });
-  await received;
-  return result;
-}
-
-const subscribe = (client, destination, more) =>
-  confirmed(client, (headers) => client.subscribe(destination, client.inbox.push, { ...headers, ...more }));
-
-const bodies = async (client, count) => (await client.inbox.take(count)).map((message) => message.body);
+import { bodies, confirmed, connect, subscribe } from "./support/stomp.js";
 
 /** A bare socket past its CONNECT. */
 async function rawClient(t, hub, headers = "") {
