@@ -12,6 +12,7 @@ mod lanes;
 mod outbox;
 mod publish;
 mod published;
+mod resume;
 mod retained;
 mod run;
 mod shards;
@@ -34,8 +35,9 @@ pub use audience::{Interest, Voice};
 pub use demand::{Source, Want};
 pub use outbox::{Item, Lag, Outbox, Replay, Shared};
 pub use published::Published;
+pub use resume::Resumption;
 
-use wirehub_protocols::{Channel, Message, Pattern, Position, Refusal, State};
+use wirehub_protocols::{Channel, Message, Pattern, Refusal};
 
 use self::{
     congestion::Waiters, demand::Demand, history::History, index::Index, lanes::Lanes,
@@ -141,46 +143,6 @@ impl Broker {
         };
         self.retire(outbox, old);
         replayed
-    }
-
-    /// Like [`Self::subscribe`], for an interest in one channel, with what has been published there
-    /// after `since` queued first. Returns how many retained values are among that.
-    pub fn resume(
-        &self,
-        outbox: &Arc<Outbox>,
-        old: &[Interest],
-        new: &[Interest],
-        key: &str,
-        since: Position,
-        wants_retained: bool,
-    ) -> Result<usize, Refusal> {
-        let [Interest { pattern: Pattern::Exact(channel), voice, .. }] = new else {
-            return Err(Refusal::Invalid("only one channel can resume from a position".into()));
-        };
-        let mut logs = self.history.lock([channel]);
-        let retained = self.retained.lock_for(new);
-        let mut backlog = logs.backlog(channel, Some(since))?;
-        let mut values = retained.matching(new, &self.guard_depth);
-        values.retain(|value| {
-            wants_retained && !value.extras().position.is_some_and(|at| backlog.covers(at))
-        });
-        let count = values.len();
-
-        // What the history lacks is older than it, but for a snapshot, which is of the present.
-        let is_snapshot =
-            |value: &Arc<Message>| matches!(value.extras().state, Some(State::Snapshot(_)));
-        let (snapshot, older): (Vec<_>, Vec<_>) = values.into_iter().partition(is_snapshot);
-        let messages = (backlog.take_gap().into_iter().chain(older))
-            .chain(backlog)
-            .chain(snapshot.into_iter().flat_map(retained::spelled_out));
-        let bytes = size_of_val(&messages) + count * size_of::<Arc<Message>>();
-        let replay =
-            Replay { key: key.into(), voice: voice.clone(), messages: Box::new(messages), bytes };
-        outbox.push(Item::Replay(Box::new(replay)));
-        self.index.replace(outbox, old, new);
-        drop((retained, logs));
-        self.retire(outbox, old);
-        Ok(count)
     }
 
     /// When this returns, nothing more will be queued for these interests.

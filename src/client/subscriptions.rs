@@ -7,13 +7,15 @@ use wirehub_protocols::{
 };
 
 use super::Client;
-use crate::broker::{Interest, Voice, Want};
+use crate::broker::{Interest, Resumption, Voice, Want};
 
 #[derive(Default)]
 pub struct Subscriptions {
     by_key: HashMap<Box<str>, Box<Entry>>,
     /// Personal deliveries for a subscription that has ended may still be in the outbox.
     may_have_strays: bool,
+    /// For the subscription that is being made. See [`Resumption::queued_from`].
+    pub(super) queued_from: Option<u64>,
 }
 
 struct Entry {
@@ -63,6 +65,7 @@ impl Client {
         subscription: Subscription<'_>,
     ) -> Result<usize, Refusal> {
         let Subscription { key, pattern, form, retained, authority, since } = subscription;
+        let queued_from = self.subscriptions.queued_from.take();
         let old = self.subscriptions.by_key.get(key);
         let limit = self.core.config.limits.subscriptions.get();
         if old.is_none() && self.subscriptions.by_key.len() >= limit {
@@ -82,7 +85,8 @@ impl Client {
         let broker = &self.core.broker;
         let replayed = match since {
             Some(since) => {
-                broker.resume(&self.outbox, old_interests, &interests, key, since, replays)?
+                let resumption = Resumption { key, since, wants_retained: replays, queued_from };
+                broker.resume(&self.outbox, old_interests, &interests, resumption)?
             }
             None => {
                 broker.subscribe(&self.outbox, old_interests, &interests, replays.then_some(key))

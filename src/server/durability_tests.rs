@@ -1,7 +1,7 @@
 //! That no acknowledgement comes before its sync, from the socket to the disk. Killing the process
 //! cannot show this, since the page cache outlives it.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::SocketAddr, time::Duration};
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -21,15 +21,8 @@ const CONFIG: &str = r##"
 const PAYLOAD: &str = "precious";
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// Each way of publishing something that the hub must store.
-const CASES: [(Way, Kept); 6] = [
-    (Way::Mqtt, Kept::History),
-    (Way::Stomp, Kept::History),
-    (Way::Http, Kept::History),
-    (Way::Mqtt, Kept::Retained),
-    (Way::Stomp, Kept::Retained),
-    (Way::Http, Kept::Retained),
-];
+const WAYS: [Way; 3] = [Way::Mqtt, Way::Stomp, Way::Http];
+const STORED: [Kept; 4] = [Kept::History, Kept::Retained, Kept::Queue, Kept::Session];
 
 #[derive(Debug, Clone, Copy)]
 enum Way {
@@ -43,6 +36,8 @@ enum Kept {
     Not,
     History,
     Retained,
+    Queue,
+    Session,
 }
 
 struct Hub {
@@ -57,7 +52,7 @@ struct Peer {
 
 #[tokio::test]
 async fn an_acknowledgement_waits_for_the_sync_and_plain_traffic_does_not() {
-    for (way, kept) in CASES {
+    for (way, kept) in cases() {
         let hub = Hub::start(TestDisk::default(), kept).await;
         let stall = hub.disk.stall();
         let mut publisher = hub.publish(way, kept).await;
@@ -74,7 +69,7 @@ async fn an_acknowledgement_waits_for_the_sync_and_plain_traffic_does_not() {
 
 #[tokio::test]
 async fn a_failed_sync_is_never_acknowledged_and_plain_traffic_goes_on() {
-    for (way, kept) in CASES {
+    for (way, kept) in cases() {
         let hub = Hub::start(TestDisk::default(), kept).await;
         assert!(hub.get("/readyz").await.hears(b"200 OK").await);
         hub.disk.fail();
@@ -107,11 +102,43 @@ async fn a_subscriber_gets_no_offset_that_a_power_cut_could_give_again() {
     assert!(subscriber.hears(br#""offset":1"#).await);
 }
 
+/// Each way of publishing each thing that the hub must store.
+fn cases() -> impl Iterator<Item = (Way, Kept)> {
+    WAYS.into_iter().flat_map(|way| STORED.map(|kept| (way, kept)))
+}
+
 impl Hub {
-    async fn start(disk: TestDisk, _kept: Kept) -> Self {
-        let core: Arc<Core> =
-            Core::with_store(toml::from_str(CONFIG).unwrap(), disk.store()).unwrap();
+    fn open(disk: TestDisk) -> Self {
+        let core = Core::with_store(toml::from_str(CONFIG).unwrap(), disk.store()).unwrap();
         Self { disk, server: Server::start(&core).unwrap() }
+    }
+
+    /// With the queue or the session that `kept` needs, and nobody connected to it.
+    async fn start(disk: TestDisk, kept: Kept) -> Self {
+        let hub = Self::open(disk);
+        match kept {
+            Kept::Queue => {
+                let mut consumer =
+                    hub.stomp("SUBSCRIBE\nid:0\ndestination:/queue/jobs\nreceipt:7\n\n\0").await;
+                assert!(consumer.hears(b"RECEIPT").await);
+            }
+            Kept::Session => {
+                let subscribe = [&b"\0\x01"[..], &mqtt_string(kept.channel()), b"\x01"].concat();
+                let mut device =
+                    hub.mqtt(&[mqtt_connect("device", false), mqtt_packet(0x82, &subscribe)]).await;
+                assert!(device.hears(b"\x90\x03\0\x01\x01").await);
+            }
+            _ => return hub,
+        }
+        // A restart leaves no write on its way that a test could take for its own.
+        let hub = Self::open(hub.disk.after_power_cut());
+        let store = &hub.server.core.broker.store;
+        let mut writes = store.writes();
+        writes.then(drop);
+        let ticket = writes.ticket();
+        drop(writes);
+        store.synced(ticket).await.unwrap();
+        hub
     }
 
     async fn publish(&self, way: Way, kept: Kept) -> Peer {
@@ -119,12 +146,19 @@ impl Hub {
         match way {
             Way::Mqtt => {
                 let body = [&mqtt_string(channel)[..], b"\0\x07", PAYLOAD.as_bytes()].concat();
-                let packets = [mqtt_connect("", true), mqtt_packet(0x32 | u8::from(retain), &body)];
-                Peer::sending(self.server.native[0].1, &packets.concat()).await
+                self.mqtt(&[mqtt_connect("", true), mqtt_packet(0x32 | u8::from(retain), &body)])
+                    .await
             }
             Way::Stomp => {
+                let header = match kept {
+                    Kept::Retained => "retain:true\n",
+                    Kept::Queue => "persistent:true\n",
+                    _ => "",
+                };
+                let destination = kept.destination();
+
                 self.stomp(&format!(
-                    "SEND\ndestination:/topic/{channel}\nretain:{retain}\nreceipt:7\n\n{PAYLOAD}\0"
+                    "SEND\ndestination:{destination}\n{header}receipt:7\n\n{PAYLOAD}\0"
                 ))
                 .await
             }
@@ -138,14 +172,22 @@ impl Hub {
 
     /// Whether a hub on what is synced now would have the message for a subscriber.
     async fn survives_power_cut(&self, kept: Kept) -> bool {
-        let hub = Self::start(self.disk.after_power_cut(), kept).await;
-        let since = if kept == Kept::History { "since:0-0\n" } else { "" };
-        let destination = format!("destination:/topic/{}", kept.channel());
-        let frames =
-            format!("SUBSCRIBE\nid:0\n{destination}\n{since}\n\0SEND\n{destination}\n\nmarker\0");
-        let mut subscriber = hub.stomp(&frames).await;
+        let (hub, destination) = (Self::open(self.disk.after_power_cut()), kept.destination());
+        let marker = format!("SEND\ndestination:{destination}\nreceipt:7\n\nmarker\0");
+        let mut subscriber = if kept == Kept::Session {
+            assert!(hub.stomp(&marker).await.hears(b"RECEIPT").await);
+            hub.mqtt(&[mqtt_connect("device", false)]).await
+        } else {
+            let since = if kept == Kept::History { "since:0-0\n" } else { "" };
+            hub.stomp(&format!("SUBSCRIBE\nid:0\ndestination:{destination}\n{since}\n\0{marker}"))
+                .await
+        };
         assert!(subscriber.hears(b"marker").await);
         subscriber.has_heard(PAYLOAD.as_bytes())
+    }
+
+    async fn mqtt(&self, packets: &[Vec<u8>]) -> Peer {
+        Peer::sending(self.server.native[0].1, &packets.concat()).await
     }
 
     async fn stomp(&self, frames: &str) -> Peer {
@@ -177,7 +219,16 @@ impl Way {
 
 impl Kept {
     fn channel(self) -> &'static str {
-        if self == Self::History { "durable" } else { "plain" }
+        match self {
+            Self::Not | Self::Retained => "plain",
+            Self::History => "durable",
+            Self::Queue => "jobs",
+            Self::Session => "commands",
+        }
+    }
+
+    fn destination(self) -> String {
+        format!("/{}/{}", if self == Self::Queue { "queue" } else { "topic" }, self.channel())
     }
 }
 

@@ -73,6 +73,13 @@ impl Backlog {
         })
     }
 
+    /// Goes on up to `end`, through messages that will be synced before they are read.
+    pub fn extend_to(&mut self, end: u64) {
+        if self.source.is_some() {
+            self.left.end = self.left.end.max(end);
+        }
+    }
+
     pub fn has_more(&self) -> bool {
         !self.left.is_empty()
     }

@@ -65,6 +65,15 @@ impl History {
         self.rules.find(channel).map(|_| self.lock([channel]).backlog(channel, since))
     }
 
+    /// Runs `bind` between two messages of `channel`, and returns the offset of the later, if it
+    /// has history.
+    pub fn offset_after(&self, channel: Option<&Channel>, bind: impl FnOnce()) -> Option<u64> {
+        let channel = channel.filter(|channel| self.rules.find(channel).is_some());
+        let shards = self.shards.lock(channel);
+        bind();
+        channel.map(|channel| shards.of(channel).get(channel).map_or(1, Log::next))
+    }
+
     pub(super) fn admit(&self, message: &Message) -> Result<(), Refusal> {
         let channel = &message.channel;
         if !self.rules.find(channel).is_some_and(|policy| policy.is_durable) {

@@ -7,7 +7,7 @@ use wirehub_protocols::{
 };
 
 use crate::{
-    broker::{Broker, Interest, Item, Outbox, Voice},
+    broker::{Broker, Interest, Item, Outbox, Resumption, Voice},
     store::{Space, record::Fields, test_disk::TestDisk},
 };
 
@@ -60,7 +60,8 @@ fn resume(broker: &Broker, name: &str, since: Position) -> Arc<Outbox> {
     let outbox = Outbox::new(ConnectionId(rand::random()), usize::MAX);
     let voice = Voice { form: Form::new(Lines), framing: Framing::Bare, alias: None };
     let interest = Interest { pattern: Pattern::Exact(channel(name)), voice, clearance: 0 };
-    broker.resume(&outbox, &[], &[interest], "key", since, true).unwrap();
+    let resumption = Resumption { key: "key", since, wants_retained: true, queued_from: None };
+    broker.resume(&outbox, &[], &[interest], resumption).unwrap();
     outbox
 }
 
