@@ -1,0 +1,461 @@
+// wirehub's client for the sgc and Dataset protocols. The manual is docs/browser-client.md.
+
+export interface Options {
+  /** A JWT, or a function that is asked for one before each connection. */
+  token?: string | (() => string | Promise<string>);
+  /** How long a request may take, including any wait for a connection. */
+  timeoutMs?: number;
+  /** For a runtime that has no global `WebSocket`. */
+  WebSocket?: typeof WebSocket;
+}
+
+export type State = "connecting" | "open" | "closed";
+
+export interface Message {
+  channel: string;
+  event?: string;
+  contentType?: string;
+  headers?: Record<string, string>;
+  retained?: boolean;
+  epoch?: number;
+  offset?: number;
+}
+
+export interface SubscribeOptions {
+  /** A `Subscription.position` from earlier. */
+  since?: string;
+  /** Messages may have been missed, or the subscription was refused after a reconnection. */
+  onGap?: (reason: string) => void;
+}
+
+export interface Subscription {
+  /** The last message's place, on a single channel that has history. */
+  position?: string;
+  unsubscribe(): void;
+}
+
+export type Row = Record<string, string | number | boolean | null>;
+export type Write = { upsert: Row } | { delete: Row };
+export type TableChange = { type: "snapshot" } | { type: "upsert" | "delete"; row: Row; old?: Row };
+
+export interface Field {
+  fieldname: string;
+  datatype: string;
+  datasize: number;
+  keyfield: boolean;
+}
+
+type Listener = (data: unknown, message: Message) => void;
+type Method = (params: unknown, call: { method: string; caller: string | null }) => unknown;
+type Follower = Subscription & SubscribeOptions & { pattern: string; listener: Listener; isConfirmed: boolean };
+
+/** What the hub sends unasked. Each `method` has some of these members. */
+interface Push extends Message {
+  method: string;
+  message: unknown;
+  encoding?: string;
+  gap?: string;
+  call: string;
+  name: string;
+  params: unknown;
+  caller: string | null;
+  metadata: Field[];
+  dataset: Row;
+}
+
+interface Frame {
+  result?: unknown;
+  error?: { code: number; message: string; data?: unknown };
+  encoding?: string;
+  id?: string;
+}
+
+interface Pending {
+  frames: string[];
+  isSent: boolean;
+  /** The method and channel of the push that answers it, where that has no id. */
+  confirmation?: string;
+  settle(error: Error | undefined, result?: unknown): void;
+}
+
+const MAX_RETRY_MS = 10_000;
+/** After this much silence the hub is asked for a sign of life, and given as long to send one. */
+const SILENCE_MS = 30_000;
+
+/** A refusal or failure. `code` is JSON-RPC's; it is 0 where the hub gave no answer. */
+export class HubError extends Error {
+  override name = "HubError";
+
+  constructor(message: string, readonly code = 0, readonly data?: unknown) {
+    super(message);
+  }
+}
+
+/** Connects to the hub at `url`: by default, the one that served this module. */
+export function connect(url: string | URL = new URL("/", import.meta.url), options: Options = {}): Hub {
+  return new Hub(new URL(url), options);
+}
+
+/** A socket that reconnects, and the requests that are waiting on it. */
+abstract class Link {
+  state: State = "connecting";
+  /** `reason` is why the last connection ended. */
+  onState?: (state: State, reason: string) => void;
+  #socket?: WebSocket;
+  #pending = new Map<string, Pending>();
+  #lastId = 0;
+  #failures = 0;
+  #timer?: number;
+
+  constructor(protected readonly base: URL, private readonly path: string, protected readonly options: Options) {
+    void this.#connect();
+  }
+
+  /** Ends the connection for good. */
+  close(reason = "the client was closed"): void {
+    this.#drop("closed", reason);
+  }
+
+  protected abstract opened(): void;
+  protected abstract receive(push: Push): void;
+
+  protected send(frame: object): void {
+    if (this.state === "open") this.#socket?.send(JSON.stringify({ jsonrpc: "2.0", ...frame }));
+  }
+
+  /** Sends `frames` together once connected, and awaits the answer to the last. Never sends twice. */
+  protected request(frames: object[], confirmation?: string): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      if (this.state === "closed") throw new HubError("the client is closed");
+      const id = String(++this.#lastId);
+      const pending: Pending = {
+        frames: frames.map((frame, index) =>
+          JSON.stringify({ jsonrpc: "2.0", ...frame, id: index === frames.length - 1 ? id : undefined }),
+        ),
+        isSent: false,
+        confirmation,
+        settle: (error, result) => {
+          clearTimeout(timer);
+          this.#pending.delete(id);
+          if (error) reject(error);
+          else resolve(result);
+        },
+      };
+      const timer = setTimeout(() => pending.settle(unanswered(pending, "timed out")), this.options.timeoutMs ?? 60_000);
+      this.#pending.set(id, pending);
+      if (this.state === "open") this.#transmit(pending);
+    });
+  }
+
+  protected join(channel: string, since?: string): Promise<unknown> {
+    return this.request([{ method: "sgc@subscribe", params: { channel, since } }], `sgc@subscribe ${channel}`);
+  }
+
+  async #connect(): Promise<void> {
+    try {
+      const { token, WebSocket: Socket = WebSocket } = this.options;
+      const url = new URL(this.base.pathname.replace(/\/?$/, "/") + this.path, this.base);
+      url.protocol = url.protocol.replace("http", "ws");
+      const presented = await (typeof token === "function" ? token() : token);
+      if (presented) url.searchParams.set("access_token", presented);
+      if (this.state === "closed") return;
+      const socket = (this.#socket = new Socket(url.href));
+      socket.onmessage = ({ data }) => this.#hear(JSON.parse(data as string) as Frame);
+      socket.onclose = ({ reason }) => this.#drop("connecting", reason || "the connection was lost or refused");
+      socket.onerror = () => {}; // A close follows.
+      this.#after(SILENCE_MS, () => this.#drop("connecting", "the hub did not answer"));
+    } catch (error) {
+      this.#drop("connecting", String(error));
+    }
+  }
+
+  #hear({ result, error, encoding, id }: Frame): void {
+    this.#after(SILENCE_MS, () => {
+      this.send({ method: "sgc@session" });
+      this.#after(SILENCE_MS, () => this.#drop("connecting", "the hub has gone silent"));
+    });
+    if (id !== undefined) {
+      const failure = error && new HubError(error.message, error.code, error.data);
+      this.#pending.get(id)?.settle(failure, encoding === "json" ? JSON.parse(result as string) : result);
+      this.#failures = 0;
+    } else if (result) {
+      const push = result as Push;
+      if (push.method === "sgc@subscribe") {
+        const isAnswered = (pending: Pending): boolean => pending.confirmation === `${push.method} ${push.channel}`;
+        [...this.#pending.values()].find(isAnswered)?.settle(undefined);
+      } else if (this.state === "open") {
+        this.#failures = 0;
+        this.receive(push);
+      } else {
+        this.#open();
+      }
+    }
+  }
+
+  #open(): void {
+    const waiting = [...this.#pending.values()];
+    this.state = "open";
+    this.opened();
+    for (const pending of waiting) this.#transmit(pending);
+    this.onState?.("open", "");
+  }
+
+  #transmit(pending: Pending): void {
+    pending.isSent = true;
+    for (const frame of pending.frames.splice(0)) this.#socket?.send(frame);
+  }
+
+  #drop(state: State, reason: string): void {
+    if (this.state === "closed") return;
+    if (this.#socket) this.#socket.onmessage = this.#socket.onclose = null;
+    this.#socket?.close();
+    this.#socket = undefined;
+    this.state = state;
+    for (const pending of this.#pending.values()) {
+      if (pending.isSent || state === "closed") pending.settle(unanswered(pending, reason));
+    }
+    // At random within a growing window, so that a restarted hub's clients do not return at once.
+    const window = Math.min(250 * 2 ** this.#failures++, MAX_RETRY_MS);
+    if (state === "closed") clearTimeout(this.#timer);
+    else this.#after(window * (0.5 + Math.random() / 2), () => void this.#connect());
+    this.onState?.(state, reason);
+  }
+
+  #after(milliseconds: number, action: () => void): void {
+    clearTimeout(this.#timer);
+    this.#timer = setTimeout(action, milliseconds);
+  }
+}
+
+export class Hub extends Link {
+  /** Hears what is broadcast to every client. */
+  onBroadcast?: (data: unknown) => void;
+  #followers = new Set<Follower>();
+  #methods = new Map<string, Method>();
+  #tables = new Set<Table>();
+
+  constructor(url: URL, options: Options = {}) {
+    super(url, "sgc", options);
+  }
+
+  /** Resolves once the hub has confirmed. The subscription is renewed after each reconnection. */
+  async subscribe(pattern: string, listener: Listener, options: SubscribeOptions = {}): Promise<Subscription> {
+    const unsubscribe = (): void => {
+      this.#followers.delete(follower);
+      if ([...this.#followers].some((other) => other.pattern === pattern)) return;
+      this.send({ method: "sgc@unsubscribe", params: { channel: pattern } });
+    };
+    const follower: Follower = { ...options, pattern, listener, position: options.since, unsubscribe, isConfirmed: false };
+    this.#followers.add(follower);
+    try {
+      await this.join(pattern, options.since);
+    } catch (error) {
+      unsubscribe();
+      throw error;
+    }
+    follower.isConfirmed = true;
+    return follower;
+  }
+
+  /** Resolves once the hub has accepted it. `keep` is what later subscribers get. */
+  async publish(channel: string, data: unknown, options: { event?: string; keep?: "last" | "all" } = {}): Promise<void> {
+    const queue = options.keep && { last: "queueLevel1", all: "queueLevel2" }[options.keep];
+    const payload = data instanceof Uint8Array ? { message: toBase64(data), encoding: "base64" } : { message: data };
+    const params = { channel, ...payload, event: options.event, queue, qos: "qosLevel1" };
+    await this.request([{ method: "sgc@publish", params }]);
+  }
+
+  call<Result = unknown>(method: string, params?: object): Promise<Result> {
+    return this.request([{ method, params }]) as Promise<Result>;
+  }
+
+  /** Answers the calls of `method` with what `answer` returns or throws. Resolves to a way to stop. */
+  async serve(method: string, answer: Method): Promise<() => void> {
+    const stop = (): void => {
+      this.#methods.delete(method);
+      this.send({ method: "sgc@unregister", params: { name: method } });
+    };
+    this.#methods.set(method, answer);
+    await this.#register(method).catch((error: unknown) => {
+      stop();
+      throw error;
+    });
+    return stop;
+  }
+
+  /** A copy of a table that keeps itself up to date, over a connection of its own. */
+  table(name: string): Table {
+    for (const table of this.#tables) if (table.state === "closed") this.#tables.delete(table);
+    const table = new Table(this.base, name, this.options);
+    this.#tables.add(table);
+    return table;
+  }
+
+  override close(reason?: string): void {
+    for (const table of this.#tables) table.close(reason);
+    super.close(reason);
+  }
+
+  protected opened(): void {
+    // Single channels first, or a wildcard could bring a new message ahead of those that were missed.
+    const known = [...this.#followers].filter((follower) => follower.isConfirmed);
+    for (const follower of known.sort((a, b) => Number(isWild(a.pattern)) - Number(isWild(b.pattern)))) {
+      this.join(follower.pattern, follower.position).then(
+        () => follower.position ?? follower.onGap?.("reconnected with no position to resume from"),
+        (error: HubError) => error.code && follower.onGap?.(error.message),
+      );
+    }
+    for (const method of this.#methods.keys()) this.#register(method).catch(report);
+  }
+
+  protected receive(push: Push): void {
+    const data = push.encoding === "base64" ? fromBase64(push.message as string) : push.message;
+    if (push.method === "sgc@message") this.onBroadcast?.(data);
+    if (push.method === "sgc@call") void this.#answer(push);
+    if (push.method !== "sgc@event") return;
+    for (const follower of [...this.#followers]) {
+      try {
+        if (matches(follower.pattern, push.channel)) deliver(follower, data, push);
+      } catch (error) {
+        report(error);
+      }
+    }
+  }
+
+  #register(name: string): Promise<unknown> {
+    return this.request([{ method: "sgc@register", params: { name } }]);
+  }
+
+  async #answer({ call, name, params, caller }: Push): Promise<void> {
+    try {
+      const answer = this.#methods.get(name);
+      if (!answer) throw new HubError(`${name} is no longer served`, -32601);
+      const result: unknown = (await answer(params, { method: name, caller })) ?? null;
+      this.send({ method: "sgc@answer", params: { call, result } });
+    } catch (thrown) {
+      // Only a HubError is meant for the caller's eyes.
+      if (!(thrown instanceof HubError)) report(thrown);
+      const { message, code, data } = thrown instanceof HubError ? thrown : new HubError("the method failed", -32603);
+      this.send({ method: "sgc@answer", params: { call, error: { code: code || -32000, message, data } } });
+    }
+  }
+}
+
+export class Table extends Link {
+  fields: Field[] = [];
+  /** By `keyOf`. A new snapshot replaces the map once it is whole. */
+  rows = new Map<string, Row>();
+  onChange?: (change: TableChange) => void;
+  /** Resolves at the first snapshot, and rejects if the table is closed or refused before that. */
+  readonly ready: Promise<void>;
+  #settle?: { resolve(): void; reject(error: Error): void };
+  #incoming?: Map<string, Row>;
+
+  constructor(url: URL, name: string, options: Options = {}) {
+    super(url, `dataset?plain=true&table=${encodeURIComponent(name)}`, options);
+    this.ready = new Promise((resolve, reject) => (this.#settle = { resolve, reject }));
+    this.ready.catch(() => {}); // `onState` tells those who do not await it.
+  }
+
+  keyOf(row: Row): string {
+    return JSON.stringify(this.fields.filter((field) => field.keyfield).map((field) => String(row[field.fieldname])));
+  }
+
+  /** The row with the key fields of `key`. */
+  get(key: Row): Row | undefined {
+    return this.rows.get(this.keyOf(key));
+  }
+
+  /** Inserts the row, or sets the fields that it names. */
+  upsert(row: Row): Promise<void> {
+    return this.write([{ upsert: row }]);
+  }
+
+  delete(key: Row): Promise<void> {
+    return this.write([{ delete: key }]);
+  }
+
+  /** Applies all of `writes` or none, and resolves once they are on the hub's disk. */
+  async write(writes: Write[]): Promise<void> {
+    const frames = writes.map((write) => {
+      const [feed, dataset] = "upsert" in write ? ["update", write.upsert] : ["delete", write.delete];
+      return { result: { method: "sgc@dataset", channel: `sgc@dataset@${feed}`, dataset } };
+    });
+    await this.request(frames.length === 1 ? frames : [{ method: "sgc@transaction" }, ...frames, { method: "sgc@commit" }]);
+  }
+
+  override close(reason = "the table was closed"): void {
+    this.#settle?.reject(new HubError(reason));
+    super.close(reason);
+  }
+
+  protected opened(): void {
+    for (const feed of ["update", "delete"]) {
+      this.join(`sgc@dataset@${feed}`).catch((error: HubError) => error.code && this.close(error.message));
+    }
+  }
+
+  protected receive({ method, channel, metadata, dataset: row }: Push): void {
+    if (method === "sgc@metadata") {
+      this.fields = metadata;
+    } else if (method === "sgc@dataset@req@records@start") {
+      this.#incoming = new Map();
+    } else if (method === "sgc@dataset@req@records@end" && this.#incoming) {
+      [this.rows, this.#incoming] = [this.#incoming, undefined];
+      this.#settle?.resolve();
+      this.onChange?.({ type: "snapshot" });
+    } else if (method === "sgc@dataset") {
+      const [rows, key] = [this.#incoming ?? this.rows, this.keyOf(row)];
+      const [type, old] = [channel === "sgc@dataset@delete" ? "delete" : "upsert", rows.get(key)] as const;
+      if (type === "delete") rows.delete(key);
+      else rows.set(key, row);
+      if (rows === this.rows) this.onChange?.({ type, row, old });
+    }
+  }
+}
+
+function deliver(follower: Follower, data: unknown, push: Push): void {
+  if (push.gap) {
+    follower.position = undefined;
+    return follower.onGap?.(push.gap);
+  }
+  if (push.offset !== undefined && !isWild(follower.pattern)) {
+    // Another subscription's replay can repeat what this one has had.
+    const [epoch, offset] = follower.position?.split("-").map(Number) ?? [];
+    if (epoch === push.epoch && offset !== undefined && push.offset <= offset) return;
+    follower.position = `${push.epoch}-${push.offset}`;
+  }
+  follower.listener(data, push);
+}
+
+function isWild(pattern: string): boolean {
+  return /(^|\.)[*#](\.|$)|\*$/.test(pattern);
+}
+
+function matches(pattern: string, channel: string): boolean {
+  const [wanted, names] = [pattern.split("."), channel.split(".")];
+  for (const [index, segment] of wanted.entries()) {
+    const name = names[index];
+    if (segment === "#") return true;
+    if (name === undefined) return false;
+    if (index === wanted.length - 1 && /.\*$/.test(segment)) return name.startsWith(segment.slice(0, -1));
+    if (segment !== "*" && segment !== name) return false;
+  }
+  return wanted.length === names.length;
+}
+
+function unanswered({ isSent }: Pending, reason: string): HubError {
+  return new HubError(`${reason}; ${isSent ? "whether the request took effect is unknown" : "the request was not sent"}`);
+}
+
+function report(error: unknown): void {
+  console.error("wirehub:", error);
+}
+
+function toBase64(bytes: Uint8Array): string {
+  return btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(""));
+}
+
+function fromBase64(text: string): Uint8Array {
+  return Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
+}
