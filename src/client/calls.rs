@@ -1,27 +1,31 @@
 //! Remote procedure calls: the checks that each passes, and a connection's share of them.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 use serde_json::value::RawValue;
 use wirehub_protocols::{
-    Channel, Event, Refusal,
+    Authority, Channel, Event, Refusal,
     rpc::{CallError, CallEvent, CallId, Calls, Outcome},
 };
 
 use super::Client;
 use crate::{
     access::Identity,
-    broker::rpc::{InFlight, Request},
+    broker::rpc::{InFlight, Provider, Request},
     core::Core,
 };
 
-/// Empty until the connection's first call.
+const MAX_SERVED_METHODS: usize = 1024;
+
+/// Empty until the connection first calls or serves.
 pub type State = Option<Box<Started>>;
 
 #[derive(Default)]
 pub struct Started {
     total: u64,
     in_flight: InFlight,
+    provider: Option<Arc<Provider>>,
+    served: HashSet<Channel>,
 }
 
 impl Core {
@@ -33,9 +37,7 @@ impl Core {
         params: Box<RawValue>,
         finish: impl FnOnce(Outcome) + Send + 'static,
     ) -> Result<(), CallError> {
-        let name = Channel::parse(name).map_err(|error| {
-            Refusal::Invalid(format!("a method is named as a channel is, and {error}"))
-        })?;
+        let name = method_name(name)?;
         let registry = &self.broker.rpc;
         let method = registry.find(&name);
         // The grant's refusal comes first, so as to tell nothing of which methods there are.
@@ -48,12 +50,35 @@ impl Core {
         let max_in_flight = config.calls_in_flight.get() as usize;
         Ok(registry.start(method, request, config.timeout(), max_in_flight, finish)?)
     }
+
+    /// Serving a method takes the grant to publish on a guarded name, which `#` does not give.
+    fn check_serve(&self, who: &Identity, name: &Channel) -> Result<(), Refusal> {
+        let guarded = method_name(&format!("$rpc.{name}"))?;
+        self.access.check_publish(who, Authority::Grant, &guarded).map_err(|_| {
+            Refusal::Forbidden(format!(
+                "serve {name:?}: that takes the grant to publish to {guarded:?}"
+            ))
+        })?;
+        let mut feeds = self.config.feeds.iter().map(|feed| feed.name.to_string());
+        if self.broker.rpc.is_reserved(name)
+            || feeds.any(|feed| name.segments().next() == Some(&feed))
+        {
+            return Err(Refusal::Forbidden(format!("serve {name:?}: the hub answers that name")));
+        }
+        Ok(())
+    }
 }
 
 impl Client {
     /// Calls in flight run on: one that is stopped halfway might have half its effect.
     pub(super) fn leave_calls(&mut self) {
-        self.calls = None;
+        if let Some(Started { provider: Some(provider), served, .. }) = self.calls.take().as_deref()
+        {
+            served
+                .iter()
+                .for_each(|method| self.core.broker.rpc.providers.remove(method, provider));
+            provider.leave();
+        }
     }
 }
 
@@ -74,4 +99,46 @@ impl Calls for Client {
         })?;
         Ok(call)
     }
+
+    fn serve(&mut self, method: &str) -> Result<(), Refusal> {
+        let (core, who, name) = (&self.core, self.identity()?.clone(), method_name(method)?);
+        core.check_serve(&who, &name)
+            .inspect_err(|refusal| core.metrics.note_refusal(&who, refusal))?;
+        let Started { provider, served, .. } = &mut **self.calls.get_or_insert_default();
+        if served.contains(&name) {
+            return Ok(());
+        } else if served.len() == MAX_SERVED_METHODS {
+            let cause = format!("a connection may serve at most {MAX_SERVED_METHODS} methods");
+            return Err(Refusal::OverLimit(cause));
+        }
+        let max_backlog = core.config.limits.outbox_bytes.get() / 2;
+        let provider = provider.get_or_insert_with(|| {
+            Provider::new(self.outbox.clone(), who.subject.clone(), max_backlog)
+        });
+        core.broker.rpc.providers.add(name.clone(), provider)?;
+        served.insert(name);
+        Ok(())
+    }
+
+    fn stop_serving(&mut self, method: &str) {
+        if let Some(Started { provider: Some(provider), served, .. }) = self.calls.as_deref_mut()
+            && let Some(name) = served.take(method)
+        {
+            self.core.broker.rpc.providers.remove(&name, provider);
+        }
+    }
+
+    fn answer(&mut self, call: CallId, outcome: Outcome) {
+        // The caller hears what the provider published before it answered.
+        self.flush_batch();
+        if let Some(Started { provider: Some(provider), .. }) = self.calls.as_deref() {
+            provider.finish(call, outcome);
+        }
+    }
+}
+
+fn method_name(text: &str) -> Result<Channel, Refusal> {
+    Channel::parse(text).map_err(|error| {
+        Refusal::Invalid(format!("a method is named as a channel is, and {error}"))
+    })
 }

@@ -1,7 +1,38 @@
-//! A connection's use of tables.
+//! A connection's writes to tables.
 
-use wirehub_protocols::tables::Tables;
+use wirehub_protocols::{
+    Authority, Refusal,
+    tables::{Change, Table, Tables},
+};
 
 use super::Client;
+use crate::tables::LiveTable;
 
-impl Tables for Client {}
+impl Tables for Client {
+    fn may_write(&self, table: &Table) -> Result<(), Refusal> {
+        self.writable(table).map(drop)
+    }
+
+    fn write(&mut self, table: &Table, changes: Vec<Change>) -> Result<(), Refusal> {
+        // What the client published before goes first.
+        self.flush_batch();
+        let published = self.writable(table)?.apply(changes)?;
+        self.await_sync(published.ticket());
+        if !published.is_clear() {
+            self.congested = Some(Box::new(published));
+        }
+        Ok(())
+    }
+}
+
+impl Client {
+    fn writable(&self, table: &Table) -> Result<&LiveTable, Refusal> {
+        let (core, who) = (&self.core, self.identity()?);
+        let stored = core.tables.stored(&table.name).filter(|stored| !stored.read_only);
+        let read_only =
+            || Refusal::Forbidden(format!("write to {:?}: it is read-only", table.name));
+        (core.access.check_publish(who, Authority::Grant, &table.channel))
+            .and_then(|()| Ok(&stored.ok_or_else(read_only)?.rows))
+            .inspect_err(|refusal| core.metrics.note_refusal(who, refusal))
+    }
+}

@@ -138,6 +138,7 @@ impl Config {
         datasets::check(&self.datasets)?;
         self.limits.check()?;
         self.pusher.check()?;
+        self.rpc.check()?;
 
         if has_file {
             self.server.data_dir.get_or_insert_with(|| PathBuf::from("data").into());

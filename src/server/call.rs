@@ -9,10 +9,11 @@ use serde_json::value::RawValue;
 use tokio::sync::oneshot;
 use wirehub_protocols::rpc::CallError;
 
-use super::{ApiError, Visitor};
+use super::{ApiError, Visitor, endpoint};
 use crate::core::Core;
 
-pub fn routes(_core: &Arc<Core>) -> anyhow::Result<Router<Arc<Core>>> {
+pub fn routes(core: &Arc<Core>) -> anyhow::Result<Router<Arc<Core>>> {
+    endpoint::register(core)?;
     Ok(Router::new().route("/api/call", post(call)))
 }
 
@@ -53,6 +54,7 @@ impl From<CallError> for ApiError {
             CallError::InvalidParams(_) => StatusCode::BAD_REQUEST,
             CallError::TimedOut { .. } => StatusCode::GATEWAY_TIMEOUT,
             CallError::Failed(_) => StatusCode::BAD_GATEWAY,
+            CallError::Answered { .. } => StatusCode::UNPROCESSABLE_ENTITY,
         };
         Self::new(status, error)
     }

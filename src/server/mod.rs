@@ -7,6 +7,7 @@ mod call;
 mod connection;
 #[cfg(test)]
 mod durability_tests;
+mod endpoint;
 mod error;
 mod gate;
 mod history;

@@ -1,22 +1,92 @@
-//! Tables.
+//! Tables: channels whose state is rows. Those in the configuration are stored, and clients write
+//! to them. Other modules may offer tables of their own through a [`Catalog`].
+
+mod live;
+mod storage;
+mod version;
 
 use std::sync::Arc;
 
-use crate::{broker::Broker, config::Config};
+use anyhow::{Context, anyhow, ensure};
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
+pub use live::LiveTable;
+use parking_lot::RwLock;
+use storage::Storage;
+use wirehub_protocols::{Message, Refusal, tables::Table};
 
-pub struct Tables {}
+use crate::{
+    broker::Broker,
+    config::{Config, datasets::CHANNEL_PREFIX},
+};
+
+pub struct Tables {
+    /// By name, in the configuration's order.
+    stored: IndexMap<Box<str>, Stored, RandomState>,
+    catalogs: RwLock<Vec<Catalog>>,
+}
+
+pub struct Stored {
+    pub rows: LiveTable,
+    pub read_only: bool,
+}
+
+/// Describes the table that a Dataset client asks for by name, if there is one. It must not block.
+///
+/// The client then subscribes to the table's channel, so a [`crate::broker::Source`] for that
+/// channel learns when to keep a [`LiveTable`] there. Clients can write only to stored tables.
+pub type Catalog = Box<dyn Fn(&str) -> Option<Arc<Table>> + Send + Sync>;
 
 impl Tables {
     /// Loads what the store holds.
-    pub fn open(_config: &Config, _broker: &Arc<Broker>) -> anyhow::Result<Self> {
-        Ok(Self {})
+    pub fn open(config: &Config, broker: &Arc<Broker>) -> anyhow::Result<Self> {
+        let is_in_the_way = |name: String| CHANNEL_PREFIX.strip_suffix('.') == Some(&name);
+        ensure!(
+            config.datasets.is_empty()
+                || !config.feeds.iter().any(|feed| is_in_the_way(feed.name.to_string())),
+            "no feed may be named \"dataset\": tables have their channels there"
+        );
+
+        let mut tables = Self { stored: IndexMap::default(), catalogs: RwLock::default() };
+        for dataset in &config.datasets {
+            let table = Arc::new(dataset.table().map_err(|problem| anyhow!(problem.cause))?);
+            let storage = Storage::new(&table, dataset, &config.limits);
+            let rows = LiveTable::open(table.clone(), broker.clone(), Some(storage))
+                .with_context(|| format!("cannot load the table {:?}", table.name))?;
+            tables.stored.insert(table.name.clone(), Stored { rows, read_only: dataset.read_only });
+            tables.add_catalog(Box::new(move |name| (*table.name == *name).then(|| table.clone())));
+        }
+        Ok(tables)
+    }
+
+    pub fn add_catalog(&self, catalog: Catalog) {
+        self.catalogs.write().push(catalog);
+    }
+
+    /// The table of that name or, without one, the first in the configuration.
+    pub fn find(&self, name: Option<&str>) -> Result<Arc<Table>, Refusal> {
+        let name = name.or_else(|| Some(self.stored.first()?.0));
+        let name = name.ok_or_else(|| Refusal::Invalid("this hub has no tables".into()))?;
+        let found = self.catalogs.read().iter().find_map(|catalog| catalog(name));
+        found.ok_or_else(|| Refusal::Invalid(format!("there is no table {name:?}")))
+    }
+
+    pub fn stored(&self, name: &str) -> Option<&Stored> {
+        self.stored.get(name)
+    }
+
+    pub fn all_stored(&self) -> impl Iterator<Item = &Stored> {
+        self.stored.values()
     }
 
     /// Refuses a plain publication on a table's channel. On the path of every publication.
-    pub fn admit(
-        &self,
-        _message: &wirehub_protocols::Message,
-    ) -> Result<(), wirehub_protocols::Refusal> {
-        Ok(())
+    pub fn admit(&self, message: &Message) -> Result<(), Refusal> {
+        match message.channel.as_str().strip_prefix(CHANNEL_PREFIX) {
+            Some(name) if self.stored.contains_key(name) => Err(Refusal::Forbidden(format!(
+                "publish to {:?}: it carries a table, so write rows",
+                message.channel
+            ))),
+            _ => Ok(()),
+        }
     }
 }

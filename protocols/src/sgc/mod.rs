@@ -1,60 +1,73 @@
 //! eSeGeCe's sgc protocol: one JSON object a text frame, modelled on JSON-RPC 2.0. Its Dataset
-//! dialect has all of the same methods.
+//! dialect has all of the same methods, and the rows of one table.
 
+mod calls;
+mod channels;
+mod dataset;
+mod dialect;
+mod holding;
+mod publishing;
 mod reply;
 mod request;
 #[cfg(test)]
 mod tests;
 
-use bytes::BytesMut;
-use reply::{EventEncoder, Fault};
-use request::{Params, Request};
+use bytes::{Bytes, BytesMut};
+use calls::Calls;
+pub use dataset::Choice;
+use dataset::{Dataset, Feed};
+pub use dialect::Dialect;
+use holding::Holding;
+use reply::Fault;
+use request::Request;
 
-use crate::{CloseReason, Flow, Form, FrameKind, Hub, Pattern, Protocol, Qos, Subscription};
+use crate::{CloseReason, Event, Flow, FrameKind, Hub, Protocol};
 
-/// Names under `esegece.com` that are other protocols, and never an application's own name.
-const OTHER_PROTOCOLS: [&str; 7] =
-    ["broker", "files", "presence", "webrtc", "apprtc", "socketio", "rtcmulticonnection"];
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Dialect {
-    Default,
-    Dataset,
+/// The default is the Default dialect.
+#[derive(Default)]
+pub struct Sgc {
+    dataset: Option<Box<Dataset>>,
+    /// Made when the connection first needs it.
+    holding: Option<Box<Holding>>,
+    calls: Calls,
 }
 
-#[derive(Debug, Default)]
-pub struct Sgc {}
-
-impl Dialect {
-    /// The dialect of a WebSocket subprotocol, which may start with the application's own name.
-    pub fn of(subprotocol: &str) -> Option<Self> {
-        let prefix = subprotocol.strip_suffix("esegece.com")?;
-        let label =
-            if prefix.is_empty() { "" } else { prefix.strip_suffix('.')?.rsplit('.').next()? };
-        match label {
-            "dataset" => Some(Self::Dataset),
-            _ if OTHER_PROTOCOLS.contains(&label) => None,
-            _ => Some(Self::Default),
-        }
+impl Sgc {
+    /// The Dataset dialect.
+    pub fn dataset(choice: Choice) -> Self {
+        Self { dataset: Some(Box::new(Dataset::new(choice))), ..Self::default() }
     }
 }
 
 impl Protocol for Sgc {
     fn open(&mut self, hub: &mut dyn Hub) -> Flow {
+        channels::hear_broadcasts(hub)?;
         reply::session(hub);
+        if let Some(Err(fault)) = self.dataset.as_mut().map(|dataset| dataset.open(hub)) {
+            reply::error(&fault, None, hub);
+        }
         Ok(())
     }
 
     /// A bad frame gets an error and the connection carries on: the vendor's client escapes nothing.
     fn receive(&mut self, kind: FrameKind, data: BytesMut, hub: &mut dyn Hub) -> Flow {
         let frame = data.freeze();
-        match Request::parse(kind, &frame) {
-            Ok(request) => {
-                if let Err(fault) = self.handle(&request, hub) {
-                    reply::error(&fault, request.id, hub);
-                }
-            }
-            Err(fault) => reply::error(&fault, None, hub),
+        let outcome = match kind {
+            FrameKind::Text => self.receive_text(&frame, hub),
+            FrameKind::Binary => self.publish_binary(frame, hub),
+        };
+        if let Err(fault) = outcome {
+            self.spoil_transactions(None, &fault);
+            reply::error(&fault, None, hub);
+        }
+        Ok(())
+    }
+
+    fn handle_event(&mut self, event: Event, hub: &mut dyn Hub) -> Flow {
+        match (event, &mut self.dataset) {
+            (Event::Call(event), _) => self.calls.handle(event, hub),
+            (Event::Delivery { message, .. }, Some(dataset)) => dataset.deliver(&message, hub)?,
+            _ => {}
         }
         Ok(())
     }
@@ -68,45 +81,67 @@ impl Protocol for Sgc {
 }
 
 impl Sgc {
-    fn handle(&mut self, request: &Request<'_>, hub: &mut dyn Hub) -> Result<(), Fault> {
-        match request.method()? {
-            "sgc@session" => reply::session(hub),
-            "sgc@subscribe" => {
-                let params = request.params()?;
-                let mask = params.channel()?;
-                let subscription =
-                    Subscription::new(mask, Pattern::from_mask(mask)?, Form::new(EventEncoder));
-                hub.subscribe(Subscription { since: params.since()?, ..subscription })?;
-                reply::confirm("sgc@subscribe", mask, hub);
+    /// Fails only if the frame cannot be read as a request.
+    fn receive_text(&mut self, frame: &Bytes, hub: &mut dyn Hub) -> Result<(), Fault> {
+        let mended;
+        let request = match Request::parse(frame) {
+            Ok(request) => request,
+            Err(fault) => {
+                mended = request::without_stray_quote(frame);
+                Request::parse(&mended).ok().filter(Request::is_notification).ok_or(fault)?
             }
-            "sgc@unsubscribe" => {
-                let params = request.params()?;
-                hub.unsubscribe(params.channel()?);
-                reply::confirm("sgc@unsubscribe", params.channel()?, hub);
-            }
-            "sgc@publish" => self.publish(request, &request.params()?, hub)?,
-            // A notification gets no answer, whatever becomes of it.
-            method if request.id.is_none() && !method.starts_with("sgc@") => {}
-            method => return Err(Fault::no_such_method(method)),
+        };
+        if let Err(fault) = self.handle(&request, hub) {
+            reply::error(&fault, request.id, hub);
         }
         Ok(())
     }
 
-    fn publish(
-        &mut self,
-        request: &Request<'_>,
-        params: &Params<'_>,
-        hub: &mut dyn Hub,
-    ) -> Result<(), Fault> {
-        let message = params.message(request.frame)?;
-        let qos = message.qos;
-        if qos == Qos::ExactlyOnce {
-            return Err(Fault::invalid_params("qosLevel2 is not supported: use qosLevel1"));
-        }
-        hub.publish(message)?;
-        if let Some(id) = request.id.filter(|_| qos == Qos::AtLeastOnce) {
-            reply::acknowledgment(id, hub);
+    fn handle(&mut self, request: &Request<'_>, hub: &mut dyn Hub) -> Result<(), Fault> {
+        let Some(method) = request.method() else { return self.change_row(request, hub) };
+        match method {
+            "sgc@publish" | "sgc@broadcast" | "sgc@message" => {
+                self.publish(method, request, hub)?
+            }
+            "sgc@pubrel" => self.release(request, hub)?,
+            "sgc@transaction" => self.holding().begin(request.params()?.scope())?,
+            "sgc@commit" => self.commit(request, hub)?,
+            "sgc@rollback" => self.roll_back(request, hub)?,
+            "sgc@session" => reply::session(hub),
+            "sgc@subscribe" | "sgc@unsubscribe" => {
+                let (params, joins) = (request.params()?, method == "sgc@subscribe");
+                match (&mut self.dataset, Feed::named(params.channel()?)) {
+                    (Some(dataset), Some(feed)) => dataset.follower()?.set(feed, joins, hub)?,
+                    _ if joins => channels::subscribe(params, hub)?,
+                    _ => channels::unsubscribe(params.channel()?, hub)?,
+                }
+            }
+            "sgc@unsubscribe_all" => {
+                channels::unsubscribe_all(hub);
+                if let Ok(follower) = self.follower() {
+                    follower.leave_all(hub)?;
+                }
+            }
+            "sgc@register" | "sgc@unregister" | "sgc@answer" => {
+                calls::provide(method, request, hub)?
+            }
+            "sgc@dataset@req@metadata" => self.follower()?.send_metadata(hub)?,
+            "sgc@dataset@req@records" => self.follower()?.synchronize(hub)?,
+            _ if method.starts_with("sgc@") => return Err(Fault::no_such_method(method)),
+            _ => {
+                let params = request.call_params(self.dataset.is_none());
+                self.calls.start(method, params, request.id, hub)?;
+            }
         }
         Ok(())
+    }
+
+    fn follower(&mut self) -> Result<&mut dataset::Follower, Fault> {
+        let advice = "rows need the Dataset protocol: connect with dataset.esegece.com";
+        self.dataset.as_mut().ok_or_else(|| Fault::invalid_request(advice))?.follower()
+    }
+
+    fn holding(&mut self) -> &mut Holding {
+        self.holding.get_or_insert_default()
     }
 }

@@ -1,82 +1,83 @@
 //! What the hub sends to an sgc client. Every push is a `result` with its `method` inside.
 
+use std::fmt::Display;
+
+use serde::Serialize;
 use serde_json::{json, value::RawValue};
 
-use crate::{
-    Encoded, Encoder, FrameKind, Hub, Message, NameError, Refusal,
-    json::{self, Data},
-};
+use crate::{FrameKind, Hub, NameError, Refusal, rpc::CallError, tables::RowError};
 
 /// A JSON-RPC error.
-#[derive(Debug)]
+#[derive(Debug, Clone, Serialize)]
 pub struct Fault {
     code: i32,
-    message: String,
-}
-
-#[derive(Debug, PartialEq, Eq, Hash)]
-pub struct EventEncoder;
-
-impl Encoder for EventEncoder {
-    fn encode(&self, message: &Message, out: &mut Vec<u8>) -> Encoded {
-        let data = Data::of(message);
-        out.extend_from_slice(br#"{"jsonrpc":"2.0","result":{"method":"sgc@event","channel":"#);
-        json::write_string(message.channel.as_str(), out);
-        out.extend_from_slice(br#","message":"#);
-        data.write(out);
-        json::write_description(message, data, out);
-        out.extend_from_slice(b"}}");
-        Encoded::Frame(FrameKind::Text)
-    }
+    pub message: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    data: Option<Box<RawValue>>,
 }
 
 pub fn session(hub: &mut dyn Hub) {
-    let result = json!({ "method": "sgc@session", "message": hub.connection().to_string() });
-    hub.send(FrameKind::Text, &envelope("result", &result, None));
+    let id = hub.connection();
+    result(&format_args!(r#"{{"method":"sgc@session","message":"{id}"}}"#), None, hub);
 }
 
 pub fn confirm(method: &str, channel: &str, hub: &mut dyn Hub) {
-    hub.send(
-        FrameKind::Text,
-        &envelope("result", &json!({ "method": method, "channel": channel }), None),
-    );
+    result(&format_args!(r#"{{"method":"{method}","channel":{}}}"#, json!(channel)), None, hub);
 }
 
-/// The Default client reads the outer `id`, and the Dataset client the inner.
+pub fn received(id: &RawValue, hub: &mut dyn Hub) {
+    hub.send(FrameKind::Text, &receipt("sgc@pubrec", id));
+}
+
 pub fn acknowledgment(id: &RawValue, hub: &mut dyn Hub) {
-    let result = format_args!(r#"{{"method":"sgc@acknowledgment","id":{id}}}"#);
-    hub.acknowledge(FrameKind::Text, &envelope("result", &result, Some(id)));
+    hub.acknowledge(FrameKind::Text, &receipt("sgc@acknowledgment", id));
+}
+
+pub fn result(json: &dyn Display, id: Option<&RawValue>, hub: &mut dyn Hub) {
+    hub.send(FrameKind::Text, &envelope("result", json, id));
 }
 
 pub fn error(fault: &Fault, id: Option<&RawValue>, hub: &mut dyn Hub) {
-    let error = json!({ "code": fault.code, "message": fault.message });
+    let error = serde_json::to_string(fault).expect("writing JSON to memory cannot fail");
     hub.send(FrameKind::Text, &envelope("error", &error, id));
 }
 
-fn envelope(member: &str, json: &dyn std::fmt::Display, id: Option<&RawValue>) -> Vec<u8> {
-    let id = id.map(|id| format!(r#","id":{id}"#)).unwrap_or_default();
-    format!(r#"{{"jsonrpc":"2.0","{member}":{json}{id}}}"#).into_bytes()
+/// The Default client reads the outer `id`, and the Dataset client the inner.
+fn receipt(method: &str, id: &RawValue) -> Vec<u8> {
+    envelope("result", &format_args!(r#"{{"method":"{method}","id":{id}}}"#), Some(id))
+}
+
+fn envelope(member: &str, json: &dyn Display, id: Option<&RawValue>) -> Vec<u8> {
+    match id {
+        Some(id) => format!(r#"{{"jsonrpc":"2.0","{member}":{json},"id":{id}}}"#),
+        None => format!(r#"{{"jsonrpc":"2.0","{member}":{json}}}"#),
+    }
+    .into_bytes()
 }
 
 impl Fault {
-    pub fn not_json(cause: impl std::fmt::Display) -> Self {
-        Self { code: -32700, message: format!("the frame is not JSON: {cause}") }
+    pub fn not_json(cause: impl Display) -> Self {
+        Self::new(-32700, format!("the frame is not JSON: {cause}"))
     }
 
     pub fn invalid_request(cause: impl ToString) -> Self {
-        Self { code: -32600, message: cause.to_string() }
+        Self::new(-32600, cause)
     }
 
     pub fn no_such_method(method: &str) -> Self {
-        Self { code: -32601, message: format!("there is no method {method:?}") }
+        CallError::UnknownMethod(method.into()).into()
     }
 
     pub fn invalid_params(cause: impl ToString) -> Self {
-        Self { code: -32602, message: cause.to_string() }
+        Self::new(-32602, cause)
     }
 
     pub fn server(cause: impl ToString) -> Self {
-        Self { code: -32000, message: cause.to_string() }
+        Self::new(-32000, cause)
+    }
+
+    fn new(code: i32, cause: impl ToString) -> Self {
+        Self { code, message: cause.to_string(), data: None }
     }
 }
 
@@ -86,12 +87,32 @@ impl From<NameError> for Fault {
     }
 }
 
+impl From<RowError> for Fault {
+    fn from(error: RowError) -> Self {
+        Self::invalid_params(error)
+    }
+}
+
 impl From<Refusal> for Fault {
     fn from(refusal: Refusal) -> Self {
-        if matches!(refusal, Refusal::Invalid(_)) {
-            Self::invalid_params(refusal)
-        } else {
-            Self::server(refusal)
+        match refusal {
+            Refusal::Invalid(_) => Self::invalid_params(refusal),
+            _ => Self::server(refusal),
+        }
+    }
+}
+
+impl From<CallError> for Fault {
+    fn from(error: CallError) -> Self {
+        match error {
+            CallError::Refused(refusal) => refusal.into(),
+            CallError::UnknownMethod(_) => Self::new(-32601, error),
+            CallError::InvalidParams(_) => Self::invalid_params(error),
+            CallError::Failed(_) => Self::new(-32603, error),
+            CallError::TimedOut { .. } => Self::server(error),
+            CallError::Answered { code, message, data } => {
+                Self { code, message, data: data.and_then(|json| RawValue::from_string(json).ok()) }
+            }
         }
     }
 }

@@ -1,5 +1,7 @@
 //! RPC routing: named methods, and the limits that every call runs under.
 
+mod providers;
+
 use std::{
     collections::HashMap,
     panic::AssertUnwindSafe,
@@ -12,6 +14,8 @@ use std::{
 
 use futures_util::{FutureExt, future::BoxFuture};
 use parking_lot::RwLock;
+pub use providers::Provider;
+use providers::Providers;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use wirehub_protocols::{
@@ -26,6 +30,9 @@ const BYTES_PER_SLOT: usize = 16 * 1024;
 
 pub struct Registry {
     methods: RwLock<HashMap<Box<str>, Arc<dyn Method>>>,
+    /// By the leading segments of the names that each answers.
+    prefixes: RwLock<HashMap<Box<str>, Arc<dyn Method>>>,
+    pub providers: Providers,
     in_flight: InFlight,
 }
 
@@ -36,7 +43,8 @@ pub trait Method: Send + Sync {
         0
     }
 
-    /// The future is dropped at the timeout, but not when the caller leaves.
+    /// Called in the order of a connection's calls, and must not block. The future is dropped at the
+    /// timeout, but not when the caller leaves.
     fn answer(&self, request: Request) -> BoxFuture<'static, Outcome>;
 }
 
@@ -60,7 +68,12 @@ pub struct Slots {
 
 impl Default for Registry {
     fn default() -> Self {
-        let registry = Self { methods: RwLock::default(), in_flight: InFlight::default() };
+        let registry = Self {
+            methods: RwLock::default(),
+            prefixes: RwLock::default(),
+            providers: Providers::default(),
+            in_flight: InFlight::default(),
+        };
         registry.register("hub.Echo", echo);
         registry
     }
@@ -71,8 +84,20 @@ impl Registry {
         self.methods.write().insert(name.into(), Arc::new(method));
     }
 
+    pub fn register_prefix(&self, prefix: &str, method: impl Method + 'static) {
+        self.prefixes.write().insert(prefix.into(), Arc::new(method));
+    }
+
+    /// The hub's own methods come first, then the longest prefix, and only then what clients serve.
     pub fn find(&self, name: &Channel) -> Option<Arc<dyn Method>> {
-        self.methods.read().get(name.as_str()).cloned()
+        let own = self.methods.read().get(name.as_str()).cloned();
+        own.or_else(|| self.by_prefix(name)).or_else(|| Some(self.providers.next(name)?))
+    }
+
+    /// Whether `name` is under a prefix, or starts as one of the hub's own methods does.
+    pub fn is_reserved(&self, name: &Channel) -> bool {
+        let is_alike = |own: &str| own.split('.').next() == name.segments().next();
+        self.by_prefix(name).is_some() || self.methods.read().keys().any(|own| is_alike(own))
     }
 
     /// Runs the call in a task of its own, which ends by giving `finish` the outcome.
@@ -87,18 +112,26 @@ impl Registry {
         let weight = (1 + request.params.get().len() / BYTES_PER_SLOT).min(max_in_flight);
         let slots = (self.in_flight.take(weight, max_in_flight))
             .ok_or_else(|| Refusal::Unavailable("the hub has too many calls in flight".into()))?;
+        let name = request.method.clone();
+        let answer = std::panic::catch_unwind(AssertUnwindSafe(|| method.answer(request))).ok();
         tokio::spawn(async move {
-            let name = request.method.clone();
-            let answer = AssertUnwindSafe(async { method.answer(request).await }).catch_unwind();
+            let answer = async { AssertUnwindSafe(answer?).catch_unwind().await.ok() };
             let outcome = match tokio::time::timeout(timeout, answer).await {
-                Ok(Ok(outcome)) => outcome,
-                Ok(Err(_panic)) => Err(CallError::Failed(format!("{name:?} has a bug"))),
+                Ok(Some(outcome)) => outcome,
+                Ok(None) => Err(CallError::Failed(format!("{name:?} has a bug"))),
                 Err(_elapsed) => Err(CallError::TimedOut { millis: timeout.as_millis() }),
             };
             drop(slots);
             finish(outcome);
         });
         Ok(())
+    }
+
+    fn by_prefix(&self, name: &Channel) -> Option<Arc<dyn Method>> {
+        let (name, prefixes) = (name.as_str(), self.prefixes.read());
+        let mut ends =
+            std::iter::once(name.len()).chain(name.rmatch_indices('.').map(|(end, _)| end));
+        ends.find_map(|end| prefixes.get(&name[..end]).cloned())
     }
 }
 

@@ -1,0 +1,127 @@
+//! Methods that connections serve.
+
+use std::{
+    collections::HashMap,
+    future::ready,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
+
+use futures_util::future::BoxFuture;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::oneshot;
+use wirehub_protocols::{
+    Channel, Event, Refusal,
+    rpc::{CallError, CallEvent, CallId, Outcome},
+};
+
+use super::{Method, Request};
+use crate::broker::Outbox;
+
+/// Who serves each method.
+#[derive(Default)]
+pub struct Providers(RwLock<HashMap<Channel, Pool>>);
+
+/// Never empty, and all of one subject. They take calls in turn.
+#[derive(Default)]
+struct Pool {
+    members: Vec<Arc<Provider>>,
+    turn: AtomicUsize,
+}
+
+/// A connection that answers calls.
+pub struct Provider {
+    outbox: Arc<Outbox>,
+    subject: Option<Box<str>>,
+    /// With more than this unread it gets no calls, or callers could have it closed as slow.
+    max_backlog: usize,
+    unanswered: Arc<Mutex<Unanswered>>,
+}
+
+#[derive(Default)]
+struct Unanswered {
+    last_id: u64,
+    callers: HashMap<u64, oneshot::Sender<Outcome>>,
+    has_left: bool,
+}
+
+/// Forgets a call when its caller stops waiting.
+struct Waiting(Arc<Mutex<Unanswered>>, u64);
+
+impl Providers {
+    pub fn add(&self, method: Channel, provider: &Arc<Provider>) -> Result<(), Refusal> {
+        let mut pools = self.0.write();
+        let members = &mut pools.entry(method.clone()).or_default().members;
+        if members.first().is_some_and(|first| first.subject != provider.subject) {
+            return Err(Refusal::Forbidden(format!("serve {method:?}: another user serves it")));
+        }
+        members.push(provider.clone());
+        Ok(())
+    }
+
+    pub fn remove(&self, method: &Channel, provider: &Arc<Provider>) {
+        let mut pools = self.0.write();
+        let Some(Pool { members, .. }) = pools.get_mut(method) else { return };
+        members.retain(|member| !Arc::ptr_eq(member, provider));
+        if members.is_empty() {
+            pools.remove(method);
+        }
+    }
+
+    pub(super) fn next(&self, method: &Channel) -> Option<Arc<Provider>> {
+        let pools = self.0.read();
+        let Pool { members, turn } = pools.get(method)?;
+        Some(members[turn.fetch_add(1, Relaxed) % members.len()].clone())
+    }
+}
+
+impl Provider {
+    pub fn new(outbox: Arc<Outbox>, subject: Option<Box<str>>, max_backlog: usize) -> Arc<Self> {
+        Arc::new(Self { outbox, subject, max_backlog, unanswered: Arc::default() })
+    }
+
+    /// Does nothing for a call that has timed out, or was never this provider's.
+    pub fn finish(&self, CallId(id): CallId, outcome: Outcome) {
+        if let Some(caller) = self.unanswered.lock().callers.remove(&id) {
+            _ = caller.send(outcome);
+        }
+    }
+
+    /// Fails every call that it has not answered.
+    pub fn leave(&self) {
+        *self.unanswered.lock() = Unanswered { has_left: true, ..Unanswered::default() };
+    }
+}
+
+impl Method for Provider {
+    fn answer(&self, Request { method, params, caller }: Request) -> BoxFuture<'static, Outcome> {
+        let mut unanswered = self.unanswered.lock();
+        let has_room = self.outbox.backlog().is_some_and(|waiting| {
+            waiting.bytes == 0 || waiting.bytes + params.get().len() <= self.max_backlog
+        });
+        if unanswered.has_left || !has_room {
+            let cause = format!("the provider of {method:?} is not taking calls");
+            return Box::pin(ready(Err(Refusal::Unavailable(cause).into())));
+        }
+        unanswered.last_id += 1;
+        let (id, (sender, outcome)) = (unanswered.last_id, oneshot::channel());
+        unanswered.callers.insert(id, sender);
+        let (call, caller) = (CallId(id), caller.subject.clone());
+        self.outbox.notify(Event::Call(CallEvent::Requested { call, method, params, caller }));
+
+        let waiting = Waiting(self.unanswered.clone(), id);
+        Box::pin(async move {
+            let _waiting = waiting;
+            let cause = "its provider went away; whether it took effect is unknown";
+            outcome.await.unwrap_or_else(|_| Err(CallError::Failed(cause.into())))
+        })
+    }
+}
+
+impl Drop for Waiting {
+    fn drop(&mut self) {
+        self.0.lock().callers.remove(&self.1);
+    }
+}
