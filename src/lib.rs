@@ -13,5 +13,6 @@ mod server;
 mod store;
 mod tables;
 mod telemetry;
+mod upstream;
 
 pub use cli::run;

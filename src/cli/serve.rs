@@ -69,7 +69,7 @@ impl Serve {
 async fn serve(config: Config) -> anyhow::Result<()> {
     let stop = stop_signal()?;
     let core = Core::new(config)?;
-    feeds::start(&core.config.feeds, &core.broker)?;
+    feeds::start(&core)?;
     let server = Server::start(&core)?;
     // A closed standard output is no reason not to serve.
     _ = std::io::stdout().write_all(banner::text(&core.config, &server).as_bytes());

@@ -8,7 +8,8 @@ use serde::{
 };
 use url::Url;
 
-use super::FilePath;
+use super::{FilePath, Secret};
+use crate::upstream::{proxy::Proxy, socket::Dial};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -25,8 +26,7 @@ pub struct FeedConfig {
 /// The feeds of a hub with no configuration. Neither does anything before its first subscriber.
 pub fn defaults() -> Vec<FeedConfig> {
     let feed = |name: &str, origin| FeedConfig { name: name.to_owned(), origin, pin: Vec::new() };
-    let network =
-        Network { url: None, connect_timeout: CONNECT_TIMEOUT, silence_timeout: SILENCE_TIMEOUT };
+    let network = Box::new(Network::public(VenueKind::BinanceSpot));
     vec![feed("demo", Origin::Demo), feed("binance", Origin::Live(VenueKind::BinanceSpot, network))]
 }
 
@@ -34,21 +34,84 @@ pub fn defaults() -> Vec<FeedConfig> {
 #[derive(Debug, Clone)]
 pub(crate) enum Origin {
     Demo,
-    Live(VenueKind, Network),
+    Live(VenueKind, Box<Network>),
     Replay(VenueKind, Playback),
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum VenueKind {
     BinanceSpot,
+    BinanceUsdm,
+    BinanceCoinm,
+    BinanceDex,
+    Bitmex,
+    Bitstamp,
+    Bittrex,
+    /// Its current API, Spot Trading.
+    Cexio,
+    CexioLegacy,
+    Htx,
+}
+
+impl VenueKind {
+    /// The venue's own WebSocket and REST bases, or its testnet's if it has one.
+    fn bases(self, testnet: bool) -> Option<(Url, Url)> {
+        let (socket, rest) = match (self, testnet) {
+            (Self::BinanceSpot, false) => ("stream.binance.com:9443", "api.binance.com"),
+            (Self::BinanceSpot, true) => {
+                ("stream.testnet.binance.vision", "testnet.binance.vision")
+            }
+            (Self::BinanceUsdm, false) => ("fstream.binance.com", "fapi.binance.com"),
+            (Self::BinanceUsdm, true) => ("fstream.binancefuture.com", "testnet.binancefuture.com"),
+            (Self::BinanceCoinm, false) => ("dstream.binance.com", "dapi.binance.com"),
+            (Self::BinanceCoinm, true) => {
+                ("dstream.binancefuture.com", "testnet.binancefuture.com")
+            }
+            (_, true) => return None,
+            (Self::BinanceDex, _) => ("dex.binance.org", "dex.binance.org"),
+            (Self::Bitmex, _) => ("ws.bitmex.com", "www.bitmex.com"),
+            (Self::Bitstamp, _) => ("ws.bitstamp.net", "www.bitstamp.net"),
+            (Self::Bittrex, _) => ("socket.bittrex.com", "socket.bittrex.com"),
+            (Self::Cexio, _) => ("trade.cex.io", "trade.cex.io"),
+            (Self::CexioLegacy, _) => ("ws.cex.io", "cex.io"),
+            (Self::Htx, _) => ("api.huobi.pro", "api.huobi.pro"),
+        };
+        format!("wss://{socket}").parse().ok().zip(format!("https://{rest}").parse().ok())
+    }
 }
 
 #[derive(Debug, Clone)]
 pub(crate) struct Network {
-    /// The WebSocket base, where it is not the venue's own.
-    pub url: Option<Url>,
-    pub connect_timeout: Duration,
+    /// The WebSocket base: the configured one, or else the venue's or its testnet's.
+    pub url: Url,
+    /// The REST base, likewise.
+    pub rest_url: Url,
+    pub dial: Dial,
     pub silence_timeout: Duration,
+    pub credentials: Option<Credentials>,
+    /// Whether orders may be placed.
+    pub trading: bool,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Credentials {
+    pub key: Secret,
+    pub secret: Secret,
+}
+
+impl Network {
+    fn public(venue: VenueKind) -> Self {
+        let (url, rest_url) = venue.bases(false).expect("every venue has an address");
+        let dial = Dial { patience: CONNECT_TIMEOUT, proxy: None };
+        Self {
+            url,
+            rest_url,
+            dial,
+            silence_timeout: SILENCE_TIMEOUT,
+            credentials: None,
+            trading: false,
+        }
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -67,6 +130,11 @@ struct Table {
     kind: Kind,
     url: Option<SocketUrl>,
     rest_url: Option<RestUrl>,
+    testnet: Option<bool>,
+    proxy: Option<Proxy>,
+    api_key: Option<Secret>,
+    api_secret: Option<Secret>,
+    trading: Option<bool>,
     connect_seconds: Option<Seconds>,
     silence_seconds: Option<Seconds>,
     #[serde(default)]
@@ -81,6 +149,10 @@ struct Table {
 #[serde(rename_all = "kebab-case")]
 enum Kind {
     BinanceSpot,
+    BinanceUsdm,
+    BinanceCoinm,
+    Cexio,
+    CexioLegacy,
     Demo,
 }
 
@@ -124,6 +196,11 @@ impl Table {
         let venue_keys = [
             ("url", self.url.is_some()),
             ("rest_url", self.rest_url.is_some()),
+            ("testnet", self.testnet.is_some()),
+            ("proxy", self.proxy.is_some()),
+            ("api_key", self.api_key.is_some()),
+            ("api_secret", self.api_secret.is_some()),
+            ("trading", self.trading.is_some()),
             ("connect_seconds", self.connect_seconds.is_some()),
             ("silence_seconds", self.silence_seconds.is_some()),
             ("replay", self.replay.is_some()),
@@ -133,6 +210,10 @@ impl Table {
         }
         let venue = match self.kind {
             Kind::BinanceSpot => VenueKind::BinanceSpot,
+            Kind::BinanceUsdm => VenueKind::BinanceUsdm,
+            Kind::BinanceCoinm => VenueKind::BinanceCoinm,
+            Kind::Cexio => VenueKind::Cexio,
+            Kind::CexioLegacy => VenueKind::CexioLegacy,
             Kind::Demo => return refuse_keys(&venue_keys, "in a demo feed").map(|()| Origin::Demo),
         };
         if let Some(path) = &self.replay {
@@ -143,12 +224,28 @@ impl Table {
             };
             return Ok(Origin::Replay(venue, playback));
         }
+        let (url, rest_url) =
+            venue.bases(self.testnet == Some(true)).ok_or("this venue has no testnet")?;
+        let credentials = match (self.api_key.clone(), self.api_secret.clone()) {
+            (Some(key), Some(secret)) => Some(Credentials { key, secret }),
+            (None, None) if self.trading == Some(true) => {
+                return Err("`trading` needs `api_key` and `api_secret`".to_owned());
+            }
+            (None, None) => None,
+            _ => return Err("`api_key` and `api_secret` go together".to_owned()),
+        };
         let network = Network {
-            url: self.url.clone().map(|url| url.0),
-            connect_timeout: self.connect_seconds.map_or(CONNECT_TIMEOUT, |seconds| seconds.0),
+            url: self.url.clone().map_or(url, |url| url.0),
+            rest_url: self.rest_url.clone().map_or(rest_url, |url| url.0),
+            dial: Dial {
+                patience: self.connect_seconds.map_or(CONNECT_TIMEOUT, |seconds| seconds.0),
+                proxy: self.proxy.clone(),
+            },
+            credentials,
+            trading: self.trading == Some(true),
             silence_timeout: self.silence_seconds.map_or(SILENCE_TIMEOUT, |seconds| seconds.0),
         };
-        Ok(Origin::Live(venue, network))
+        Ok(Origin::Live(venue, Box::new(network)))
     }
 }
 
@@ -188,16 +285,15 @@ impl TryFrom<String> for SocketUrl {
     }
 }
 
-/// Only checked: no channel of any feed needs a REST call.
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
-struct RestUrl;
+struct RestUrl(Url);
 
 impl TryFrom<String> for RestUrl {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        parse_url(&text, "http").map(|_| Self)
+        parse_url(&text, "http").map(Self)
     }
 }
 

@@ -8,11 +8,14 @@ use wirehub_protocols::{Channel, Message, NameError};
 
 use super::{
     demand::{Wanted, Wants},
-    status::{State, Status},
     trade::{Side, Trade},
     venue::Route,
 };
-use crate::{broker::Broker, clock};
+use crate::{
+    broker::Broker,
+    clock,
+    upstream::status::{State, Status},
+};
 
 const LISTINGS: [Listing; 4] = [
     Listing { symbol: "btcusdt", price: 60_000.0, price_places: 2, size_places: 5, activity: 0.8 },

@@ -8,9 +8,6 @@ use wirehub_protocols::Message;
 use super::venue::{Decoder, Heard};
 use crate::broker::{Broker, Published};
 
-/// The longest frame that a venue may send.
-pub const MAX_FRAME_BYTES: usize = 4 << 20;
-
 /// About how many bytes of frames make one batch, when more than that are waiting.
 pub const BATCH_BYTES: usize = 64 << 10;
 

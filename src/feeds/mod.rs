@@ -1,7 +1,7 @@
 //! Feeds: market data from outside the hub, as channels.
 //!
 //! Subscribers make [`demand`]. A feed's one task meets it from a venue's socket ([`live`], kept
-//! up by the [`supervisor`]), from a capture ([`replay`]) or out of thin air ([`demo`]). What is
+//! up by the supervisor), from a capture ([`replay`]) or out of thin air ([`demo`]). What is
 //! particular to an exchange is a [`venue::Venue`], which does no I/O.
 
 mod binance;
@@ -10,8 +10,6 @@ mod demo;
 mod intake;
 mod live;
 mod replay;
-mod status;
-mod supervisor;
 mod trade;
 mod venue;
 
@@ -25,17 +23,21 @@ use self::{
     intake::Intake,
     live::Live,
     replay::Replay,
-    status::Status,
     venue::{Route, Venue},
 };
 use crate::{
     broker::{Broker, Source},
     config::feeds::{FeedConfig, Origin, VenueKind},
+    core::Core,
+    upstream::{
+        status::{self, Status},
+        supervisor,
+    },
 };
 
 /// Gives each feed its channels, and a task that waits for their subscribers.
-pub fn start(configs: &[FeedConfig], broker: &Arc<Broker>) -> anyhow::Result<()> {
-    for_each_feed(configs, |config| start_feed(config, broker))
+pub fn start(core: &Arc<Core>) -> anyhow::Result<()> {
+    for_each_feed(&core.config.feeds, |config| start_feed(config, &core.broker))
 }
 
 /// Finds what only a look at the disk can tell: a capture that is missing or has a bad line.
@@ -57,7 +59,7 @@ pub(crate) fn route(origin: &Origin, channel: &str) -> Result<Route, String> {
 
 fn venue(kind: VenueKind) -> &'static dyn Venue {
     match kind {
-        VenueKind::BinanceSpot => &binance::Spot,
+        _ => &binance::Spot,
     }
 }
 
@@ -88,7 +90,7 @@ fn start_feed(config: &FeedConfig, broker: &Arc<Broker>) -> anyhow::Result<()> {
     match origin {
         Origin::Demo => tokio::spawn(demo::start(name, wanted, broker.clone(), status)?),
         Origin::Live(kind, network) => {
-            let link = Live::new(venue(*kind), network.clone(), wanted, intake(kind));
+            let link = Live::new(venue(*kind), (**network).clone(), wanted, intake(kind));
             tokio::spawn(supervisor::supervise(link, status))
         }
         Origin::Replay(kind, playback) => {

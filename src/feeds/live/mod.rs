@@ -2,18 +2,22 @@
 
 mod pacer;
 mod session;
-mod socket;
 mod streams;
 
-use self::{session::Session, socket::Socket};
+use self::session::Session;
 use super::{
     demand::{Wanted, Wants},
     intake::Intake,
-    status::Status,
-    supervisor::{Failure, Link},
     venue::Venue,
 };
-use crate::config::feeds::Network;
+use crate::{
+    config::feeds::Network,
+    upstream::{
+        socket::{self, Socket},
+        status::Status,
+        supervisor::{Failure, Link},
+    },
+};
 
 /// What outlasts a connection.
 pub struct Live {
@@ -46,8 +50,8 @@ impl Link for Live {
     }
 
     async fn connect(&mut self) -> Result<Socket, Failure> {
-        let address = self.venue.address(self.network.url.as_ref());
-        socket::connect(&address, self.network.connect_timeout).await
+        let address = self.venue.address(Some(&self.network.url));
+        socket::connect(&address, &self.network.dial).await
     }
 
     async fn serve(&mut self, socket: Socket, status: &mut Status) -> Result<(), Failure> {

@@ -7,17 +7,14 @@ use futures_util::{FutureExt, SinkExt, StreamExt};
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_tungstenite::tungstenite::{Error, Message as Frame};
 
-use super::{
-    Live,
-    pacer::Pacer,
-    socket::{self, Socket},
-    streams::Streams,
-};
-use crate::feeds::{
-    intake::BATCH_BYTES,
-    status::{State, Status},
-    supervisor::{Failure, Link, Retry},
-    venue::Heard,
+use super::{Live, pacer::Pacer, streams::Streams};
+use crate::{
+    feeds::{intake::BATCH_BYTES, venue::Heard},
+    upstream::{
+        socket::{self, Socket},
+        status::{State, Status},
+        supervisor::{Failure, Link, Retry},
+    },
 };
 
 /// How long a connection outlasts its last stream, so that a page reload needs no new one.

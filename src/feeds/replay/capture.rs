@@ -12,7 +12,7 @@ use bytes::Bytes;
 use flate2::bufread::MultiGzDecoder;
 use serde::{Deserialize, de::IgnoredAny};
 
-use crate::feeds::intake::{BATCH_BYTES, MAX_FRAME_BYTES};
+use crate::{feeds::intake::BATCH_BYTES, upstream::socket::MAX_FRAME_BYTES};
 
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 

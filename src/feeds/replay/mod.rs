@@ -14,9 +14,11 @@ use self::capture::{Capture, Recorded};
 use super::{
     demand::{Wanted, Wants},
     intake::Intake,
-    status::{State, Status},
 };
-use crate::config::feeds::Playback;
+use crate::{
+    config::feeds::Playback,
+    upstream::status::{State, Status},
+};
 
 /// Between the first subscription and the first frame, so that subscriptions that were made
 /// together all hear the start.

@@ -1,23 +1,29 @@
 //! Opening a WebSocket to another server, and putting its failures into words.
 
-use std::time::Duration;
+use std::{fmt::Display, time::Duration};
 
 use tokio::{net::TcpStream, time::timeout};
 use tokio_tungstenite::{
-    MaybeTlsStream, WebSocketStream, connect_async_with_config,
+    MaybeTlsStream, WebSocketStream, client_async_tls_with_config,
     tungstenite::{
         Error,
+        client::IntoClientRequest,
         error::{CapacityError, ProtocolError},
-        http::{Response, StatusCode, header::RETRY_AFTER},
+        http::{HeaderMap, Response, StatusCode, header::RETRY_AFTER},
         protocol::{CloseFrame, WebSocketConfig},
     },
 };
 use url::Url;
 
-use crate::feeds::{
-    intake::{BATCH_BYTES, MAX_FRAME_BYTES},
+use super::{
+    proxy::{self, Proxy},
     supervisor::{Failure, Retry},
 };
+
+/// The longest frame that a server may send.
+pub const MAX_FRAME_BYTES: usize = 4 << 20;
+
+const READ_BUFFER_BYTES: usize = 64 << 10;
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -26,28 +32,47 @@ const LONGEST_WAIT: Duration = Duration::from_hours(72);
 
 pub type Socket = WebSocketStream<MaybeTlsStream<TcpStream>>;
 
+/// How to reach a server.
+#[derive(Debug, Clone)]
+pub struct Dial {
+    pub patience: Duration,
+    pub proxy: Option<Proxy>,
+}
+
+pub async fn connect(url: &Url, dial: &Dial) -> Result<Socket, Failure> {
+    connect_with(url, HeaderMap::new(), dial).await
+}
+
 /// A `wss` server's certificate is verified against the system's roots. No failure names the URL,
 /// because any subscriber may read it.
-pub async fn connect(url: &Url, patience: Duration) -> Result<Socket, Failure> {
+pub async fn connect_with(url: &Url, headers: HeaderMap, dial: &Dial) -> Result<Socket, Failure> {
+    let cannot = |cause: &dyn Display| Failure::new(format!("cannot connect: {cause:#}"));
     let config = WebSocketConfig::default()
-        .read_buffer_size(BATCH_BYTES)
+        .read_buffer_size(READ_BUFFER_BYTES)
         .max_frame_size(Some(MAX_FRAME_BYTES))
         .max_message_size(Some(MAX_FRAME_BYTES));
-    let disable_nagle = true;
-    let connecting = connect_async_with_config(url.as_str(), Some(config), disable_nagle);
-    match timeout(patience, connecting).await {
-        Ok(Ok((socket, _))) => Ok(socket),
-        Ok(Err(Error::Http(response))) => Err(refused(&response)),
-        Ok(Err(Error::Io(cause))) => Err(Failure::new(format!("cannot connect: {cause}"))),
-        Ok(Err(cause)) => Err(Failure::new(format!("cannot connect: {cause}"))),
-        Err(_) => Err(Failure::new(format!("cannot connect: no answer within {patience:?}"))),
-    }
+    let connecting = async {
+        let mut request = url.as_str().into_client_request().map_err(|cause| cannot(&cause))?;
+        request.headers_mut().extend(headers);
+        let (host, port) = (url.host_str().zip(url.port_or_known_default()))
+            .ok_or_else(|| cannot(&"the URL has no host"))?;
+        let stream = proxy::dial(host, port, dial.proxy.as_ref()).await;
+        let stream = stream.map_err(|cause| cannot(&cause))?;
+        match client_async_tls_with_config(request, stream, Some(config), None).await {
+            Ok((socket, _)) => Ok(socket),
+            Err(Error::Http(response)) => Err(refused(&response)),
+            Err(Error::Io(cause)) => Err(cannot(&cause)),
+            Err(cause) => Err(cannot(&cause)),
+        }
+    };
+    let late = |_| cannot(&format!("no answer within {:?}", dial.patience));
+    timeout(dial.patience, connecting).await.map_err(late)?
 }
 
 pub fn broken(error: Error) -> Failure {
     Failure::new(match error {
         Error::Capacity(CapacityError::MessageTooLong { max_size, .. }) => {
-            format!("the venue sent a frame of more than {max_size} bytes")
+            format!("the server sent a frame of more than {max_size} bytes")
         }
         Error::Protocol(ProtocolError::ResetWithoutClosingHandshake) => {
             "the connection was cut".to_owned()
@@ -60,9 +85,9 @@ pub fn broken(error: Error) -> Failure {
 pub fn closed(frame: Option<CloseFrame>) -> Failure {
     Failure::new(match frame {
         Some(CloseFrame { code, reason }) => {
-            format!("the venue closed the connection with {code} {:?}", reason.as_str())
+            format!("the server closed the connection with {code} {:?}", reason.as_str())
         }
-        None => "the venue closed the connection".to_owned(),
+        None => "the server closed the connection".to_owned(),
     })
 }
 
@@ -82,7 +107,7 @@ fn refused<Body>(response: &Response<Body>) -> Failure {
     let code = response.status().as_u16();
     Failure {
         retry: Retry::NotBefore(asked.unwrap_or(usual_wait).min(LONGEST_WAIT)),
-        ..Failure::new(format!("the venue answered HTTP {code}: {meaning}"))
+        ..Failure::new(format!("the server answered HTTP {code}: {meaning}"))
     }
 }
 

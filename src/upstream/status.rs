@@ -1,4 +1,4 @@
-//! `FEED.status`: how a feed is doing, as a retained message and in the log.
+//! `NAME.status`: how a link to another server is doing, as a retained message and in the log.
 
 use std::sync::Arc;
 
@@ -36,8 +36,8 @@ struct Report {
 
 impl Status {
     /// Starts idle.
-    pub fn new(feed: &str, broker: Arc<Broker>) -> Result<Self, NameError> {
-        let channel = Channel::parse(&format!("{feed}.{CHANNEL}"))?;
+    pub fn new(name: &str, broker: Arc<Broker>) -> Result<Self, NameError> {
+        let channel = Channel::parse(&format!("{name}.{CHANNEL}"))?;
         let mut status = Self { channel, broker, last: None };
         status.idle();
         Ok(status)
