@@ -215,7 +215,7 @@ fn parse_prefix(text: &str) -> Result<String> {
     parse_pattern(text)
 }
 
-fn parse_amount(text: &str) -> Result<f64, String> {
+pub fn parse_amount(text: &str) -> Result<f64, String> {
     let amount = text.parse().ok().filter(|amount: &f64| amount.is_finite() && *amount >= 0.0);
     amount.ok_or_else(|| "expected a number, 0 or more".into())
 }

@@ -50,6 +50,7 @@ pub struct Report {
     pub churn: Option<Joins>,
     pub stalled: Option<Stalled>,
     pub hot: Option<Neighbour>,
+    pub durable: Option<Durability>,
     pub timeline: Timeline,
 }
 
@@ -116,6 +117,14 @@ pub struct Neighbour {
     pub held_back: f64,
     /// The quiet channel's latency before the hot one began.
     pub quiet_alone_ms: Option<Percentiles>,
+}
+
+/// Acknowledged messages beside the syncs that the disk can do one after another.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Durability {
+    pub messages_per_second: f64,
+    pub syncs_per_second: f64,
+    pub ratio: f64,
 }
 
 impl Report {

@@ -72,6 +72,14 @@ pub fn rows(report: &Report) -> Vec<(&'static str, String)> {
             format!("{rate} deliveries a second; its publisher waited {held} of the time"),
         ));
     }
+    if let Some(durable) = &report.durable {
+        let [messages, ratio, syncs] =
+            [durable.messages_per_second, durable.ratio, durable.syncs_per_second].map(figure);
+        rows.push((
+            "Durable",
+            format!("{messages} a second, {ratio} times the disk's {syncs} single syncs"),
+        ));
+    }
     rows.extend(report.server.iter().flat_map(server_rows));
     let mut harness = format!("subscribers {} busy", percent(report.harness.subscribers_busy));
     if report.publishing.is_some() {

@@ -3,12 +3,13 @@
 mod bench;
 mod churn;
 mod connections;
+mod durable;
 mod fairness;
 mod feed;
 mod load;
 mod slow;
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
@@ -17,7 +18,7 @@ use self::{bench::Bench, load::Load};
 use crate::{
     options::{
         ChannelOptions, CrowdOptions, ReportOptions, ServerOptions, TrafficOptions, count,
-        parse_pattern,
+        parse_amount, parse_pattern,
     },
     report::Report,
 };
@@ -56,6 +57,12 @@ pub enum Scenario {
     /// Subscribers of messages that the server makes itself, such as a feed's replay
     #[command(mut_arg("subscribers", |arg| arg.default_value("100")))]
     Feed(With<Feed>),
+    /// Acknowledged messages a second on a durable channel, beside the disk's rate of single syncs
+    #[command(mut_arg("subscribers", |arg| arg.default_value("1")))]
+    #[command(mut_arg("prefix", |arg| arg.default_value("durable")))]
+    #[command(mut_arg("rate", |arg| arg.default_value("0")))]
+    #[command(mut_arg("in_flight", |arg| arg.default_value("100")))]
+    Durable(With<Durable>),
 }
 
 /// A scenario's own options, and those of every scenario.
@@ -120,6 +127,18 @@ pub struct Feed {
     channel: Vec<String>,
 }
 
+#[derive(Args)]
+pub struct Durable {
+    #[command(flatten)]
+    traffic: Traffic,
+    /// A folder on the disk that holds the server's data, in which to time single syncs
+    #[arg(long, value_name = "FOLDER", default_value = ".")]
+    disk: PathBuf,
+    /// Fail below this many acknowledged messages for each single sync
+    #[arg(long, value_name = "N", value_parser = parse_amount)]
+    min_ratio: Option<f64>,
+}
+
 impl Scenario {
     /// Prints the report, and returns whether the run passed.
     pub async fn run(self, open_files: u64) -> Result<bool> {
@@ -132,6 +151,7 @@ impl Scenario {
             Self::Slow(with) => with.run("slow", open_files, slow::run).await,
             Self::Fairness(with) => with.run("fairness", open_files, fairness::run).await,
             Self::Feed(with) => with.run("feed", open_files, feed::run).await,
+            Self::Durable(with) => with.run("durable", open_files, durable::run).await,
         }
     }
 }
