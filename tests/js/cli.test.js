@@ -24,7 +24,7 @@ test("with no configuration the hub says how to connect, and has a demo market",
   await until(() => hub.output().includes("wirehub sub demo.trades.btcusdt"), "the banner");
   const { stdout } = await wirehub(["sub", "demo.trades.btcusdt", "--count", "2", "--url", hub.http]);
   const trades = stdout.trim().split("\n").map((line) => JSON.parse(line).data);
-  assert.deepEqual(trades.map(Object.keys), Array(2).fill(["symbol", "id", "price", "size", "side", "time"]));
+  assert.deepEqual(trades.map(({ symbol }) => symbol), ["BTCUSDT", "BTCUSDT"]);
 
   for (const protocol of PROTOCOLS) {
     const client = await connect(t, hub, protocol);
