@@ -1,0 +1,69 @@
+// The WebSocket layer: Autobahn's cases on /echo, and compression in the fan-out.
+
+import assert from "node:assert/strict";
+import { execFile } from "node:child_process";
+import { randomBytes } from "node:crypto";
+import { readFile } from "node:fs/promises";
+import { join } from "node:path";
+import { test } from "node:test";
+import { promisify } from "node:util";
+
+import { OPEN, startHub } from "./support/hub.js";
+import { openSocket } from "./support/socket.js";
+
+const CONFIG = `${OPEN}\n[server]\necho = true\ndeflate = true`;
+
+/** Runs Autobahn's cases with kosoku, and resolves to how many there were. */
+async function autobahn(t, selection) {
+  const hub = await startHub(t, CONFIG);
+  const reports = join(hub.folder, "reports");
+  await promisify(execFile)("kosoku", [`${hub.ws}/echo`, "-p", "4", "-o", reports, ...selection]);
+  const [cases] = Object.values(JSON.parse(await readFile(join(reports, "index.json"))));
+  for (const [id, { behavior, behaviorClose }] of Object.entries(cases)) {
+    assert.match(`${behavior} ${behaviorClose}`, /^(OK|NON-STRICT|INFORMATIONAL) (OK|INFORMATIONAL)$/, id);
+  }
+  return Object.keys(cases).length;
+}
+
+test("Autobahn's 247 protocol cases pass", async (t) => {
+  assert.equal(await autobahn(t, ["-x", "9.*", "-x", "12.*", "-x", "13.*"]), 247);
+});
+
+// All of sections 12 and 13 would take a debug build too long; CONTRIBUTING.md has the command.
+// kosoku 0.1.0 fails in its own code on the binary groups, 12.2 and 12.5: the next test stands in.
+test("a case from each of Autobahn's compression groups for text passes", async (t) => {
+  assert.equal(await autobahn(t, ["-i", "12.*.3", "-i", "13.*.3", "-x", "12.2.*", "-x", "12.5.*"]), 10);
+});
+
+test("compressed binary messages are echoed, whole or in fragments", async (t) => {
+  const hub = await startHub(t, CONFIG);
+  const { socket, frames } = await openSocket(t, `${hub.ws}/echo`, [], { perMessageDeflate: { threshold: 0 } });
+  assert.equal(socket.extensions, "permessage-deflate");
+  for (const length of [0, 16, 1024, 131_072]) {
+    for (const bytes of [randomBytes(length), Buffer.alloc(length, randomBytes(7))]) {
+      socket.send(bytes);
+      socket.send(bytes.subarray(0, 9), { fin: false });
+      socket.send(bytes.subarray(9));
+      assert.deepEqual(await frames.take(2), [bytes, bytes]);
+    }
+  }
+});
+
+test("subscribers with and without compression get the same message", async (t) => {
+  const hub = await startHub(t, CONFIG);
+  const offers = [false, true, { serverMaxWindowBits: 9 }];
+  const clients = await Promise.all(offers.map((perMessageDeflate) => openSocket(t, `${hub.ws}/sgc`, [], { perMessageDeflate })));
+  for (const { socket, frames } of clients) {
+    socket.send('{"method":"sgc@subscribe","params":{"channel":"a"}}');
+    await frames.take(2);
+  }
+  const text = "0.00000000, ".repeat(1000);
+  await hub.publish("a", text);
+  for (const { frames } of clients) assert.equal(JSON.parse(await frames.next()).result.message, text);
+  assert.deepEqual(clients.map(({ socket }) => socket._socket.bytesRead < 2000), [false, true, true]);
+});
+
+test("compression is off unless it is asked for", async (t) => {
+  const hub = await startHub(t);
+  assert.equal((await openSocket(t, `${hub.ws}/sgc`, [], { perMessageDeflate: true })).socket.extensions, "");
+});
