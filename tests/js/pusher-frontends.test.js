@@ -64,7 +64,7 @@ test("pusher-js connects from an allowed origin in Chromium, and from no other",
   const [allowed, other] = [await servePage(t), await servePage(t)];
   const app = new App(t, await startHub(t, `server.allowed_origins = ["${allowed}"]${appConfig()}`));
   const channelAuthorization = { endpoint: `${await serveAuth(t, app)}/alice` };
-  const script = join(import.meta.dirname, "node_modules/pusher-js/dist/web/pusher.js");
+  const script = join(import.meta.dirname, "../../node_modules/pusher-js/dist/web/pusher.js");
   const page = await openPage(t, allowed, [script]);
 
   await page.evaluate((options) => {
