@@ -14,6 +14,7 @@ use crate::{
     store::Store,
     tables::Tables,
     telemetry::Metrics,
+    upstream::{breaker::Breakers, rest::Rests},
 };
 
 pub struct Core {
@@ -22,6 +23,8 @@ pub struct Core {
     pub broker: Arc<Broker>,
     pub tables: Tables,
     pub metrics: Metrics,
+    pub breakers: Arc<Breakers>,
+    pub rests: Rests,
     pub connections: DashMap<ConnectionId, Arc<Outbox>, RandomState>,
     /// Turns true at shutdown, once the connections have closed. Work that should be finished first
     /// holds a receiver, and the hub waits a little for those to be dropped.
@@ -53,8 +56,11 @@ impl Core {
 
         let broker =
             Broker::open(&config, store, Box::new(move |channel| guards.listening_depth(channel)))?;
+        let breakers = Breakers::new(config.breaker.clone());
         Ok(Arc::new(Self {
             tables: Tables::open(&config, &broker)?,
+            rests: Rests::new(breakers.clone()),
+            breakers,
             config,
             access,
             broker,

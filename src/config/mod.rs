@@ -1,5 +1,6 @@
 //! The configuration: its keys, their defaults, and the rules between them.
 
+pub mod breaker;
 pub mod channels;
 pub mod datasets;
 mod document;
@@ -39,6 +40,7 @@ pub struct Config {
     pub pusher: pusher::PusherConfig,
     pub signalr: signalr::SignalRConfig,
     pub rpc: rpc::RpcConfig,
+    pub breaker: breaker::BreakerConfig,
     pub queues: queues::QueuesConfig,
     pub channels: Vec<channels::ChannelRule>,
     pub datasets: Vec<datasets::DatasetConfig>,
@@ -138,6 +140,7 @@ impl Config {
         datasets::check(&self.datasets)?;
         self.limits.check()?;
         self.pusher.check()?;
+        self.breaker.check()?;
         self.rpc.check()?;
 
         if has_file {

@@ -15,7 +15,8 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tower::ServiceExt;
 
 use super::{
-    ApiError, Peer, api, backup, call, gate, history, listener::Listener, pusher, signalr, sockets,
+    ApiError, Peer, api, backup, breakers, call, gate, history, listener::Listener, pusher,
+    signalr, sockets,
 };
 use crate::core::Core;
 
@@ -28,6 +29,7 @@ pub fn router(core: &Arc<Core>) -> anyhow::Result<Router> {
         .merge(signalr::routes(core)?)
         .merge(pusher::routes(core)?)
         .merge(call::routes(core)?)
+        .merge(breakers::routes())
         .route("/api/publish", post(api::publish))
         .route("/api/subscribe", get(api::subscribe))
         .route("/api/history", get(history::page))
@@ -67,6 +69,6 @@ async fn readiness(State(core): State<Arc<Core>>) -> Result<&'static str, ApiErr
 async fn metrics(State(core): State<Arc<Core>>) -> impl IntoResponse {
     (
         [(header::CONTENT_TYPE, "text/plain; version=0.0.4")],
-        core.metrics.to_prometheus(&core.broker.traffic),
+        core.metrics.to_prometheus(&core.broker.traffic) + &core.breakers.to_prometheus(),
     )
 }

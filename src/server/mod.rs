@@ -3,6 +3,7 @@
 
 mod api;
 mod backup;
+mod breakers;
 mod call;
 mod connection;
 #[cfg(test)]

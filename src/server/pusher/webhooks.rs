@@ -18,7 +18,12 @@ use wirehub_protocols::{
     },
 };
 
-use crate::{broker::presence::Observer, clock, core::Core};
+use crate::{
+    broker::presence::Observer,
+    clock,
+    core::Core,
+    upstream::breaker::{Breaker, Fault, Permit},
+};
 
 const QUEUE_BYTES: usize = 8 * 1024 * 1024;
 /// How long an idle sender lets events gather into one request.
@@ -44,6 +49,7 @@ pub fn start(core: &Core, app: &Arc<App>, url: &Url) -> anyhow::Result<Arc<dyn O
         app: app.clone(),
         url: url.clone(),
         http,
+        breaker: core.breakers.get(&format!("webhook.{}", app.settings().id)),
         backlog: backlog.clone(),
         last_call: core.last_call.subscribe(),
     };
@@ -61,6 +67,7 @@ struct Sender {
     app: Arc<App>,
     url: Url,
     http: reqwest::Client,
+    breaker: Breaker,
     backlog: Arc<Backlog>,
     last_call: watch::Receiver<bool>,
 }
@@ -119,8 +126,13 @@ impl Sender {
                     "the webhook queue is full: its oldest events are lost"
                 );
             }
+            let permit = tokio::select! {
+                permit = self.breaker.admitted() => Ok(permit),
+                () = sleep_until(deadline) => self.breaker.permit(),
+                () = self.stopping() => self.breaker.permit(),
+            };
             let is_last_try = *self.last_call.borrow() || Instant::now() >= deadline;
-            let Err(error) = self.post(batch).await else { return };
+            let Err(error) = async { self.post(batch, permit?).await }.await else { return };
             let cause = format!("{error:#}");
             if is_last_try {
                 return tracing::warn!(app, events, ?cause, "a webhook failed, and is given up");
@@ -134,14 +146,21 @@ impl Sender {
         }
     }
 
-    async fn post(&self, batch: &Batch) -> anyhow::Result<()> {
+    async fn post(&self, batch: &Batch, permit: Permit) -> anyhow::Result<()> {
         let request = (self.http.post(self.url.clone()))
             // The Node SDK refuses a `charset`.
             .header(header::CONTENT_TYPE, "application/json")
             .header("X-Pusher-Key", &self.app.settings().key)
             .header("X-Pusher-Signature", &batch.signature)
             .body(batch.body.clone());
-        let status = request.send().await.map_err(reqwest::Error::without_url)?.status();
+        let status = match request.send().await {
+            Ok(response) => response.status(),
+            Err(error) => {
+                permit.failed(Fault::of(&error));
+                return Err(error.without_url().into());
+            }
+        };
+        permit.answered(status.as_u16());
         anyhow::ensure!(status.is_success(), "the receiver answered {status}");
         Ok(())
     }
