@@ -87,7 +87,7 @@ async fn open_event_stream(sessions: &Arc<Sessions>, visit: &Visit) -> Result<Re
             let registration = sessions.claim(id, Carrier::EventStream(remote, ends.input))?;
             let connection =
                 sessions.connection(visit, Transport::ServerSentEvents, Framing::EventStream);
-            tokio::spawn(orders.serve(connection, Link::bare(pipe)));
+            orders.spawn(connection, Link::bare(pipe));
             Ok(pipe::event_stream(ends.output, registration))
         }
         (_, Carrier::EventStream(..)) => Err(sessions::already_open()),

@@ -81,7 +81,7 @@ fn start(sessions: &Arc<Sessions>, id: SessionId, visit: &Visit) -> Result<(), A
 
     let connection = sessions.connection(visit, Transport::LongPolling, Framing::Bare);
     let (outbox, patience) = (connection.client.outbox.clone(), config.disconnect_timeout());
-    tokio::spawn(orders.serve(connection, Link::bare(pipe)));
+    orders.spawn(connection, Link::bare(pipe));
     tokio::spawn(async move {
         let mut output = ends.output;
         let reason = tokio::select! {

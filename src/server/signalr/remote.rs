@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use tokio::sync::mpsc;
 use wirehub_protocols::CloseReason;
 
+use super::sessions::Registration;
 use crate::{
     access::Identity,
     server::{Connection, Link, Socket, link::Transport, pipe},
@@ -40,44 +41,48 @@ impl Remote {
 
 impl Orders {
     /// Serves a connection that has one transport for life.
-    pub async fn serve(mut self, mut connection: Connection, mut link: Link<impl Transport>) {
-        let reason = loop {
-            if let Err(reason) = self.until_new_socket(&mut connection, &mut link).await {
-                break reason;
-            }
-        };
-        drop(self);
-        Box::pin(connection.finish(link, reason)).await;
+    pub fn spawn(mut self, mut connection: Connection, mut link: Link<impl Transport>) {
+        tokio::spawn(async move {
+            let reason = loop {
+                if let Err(reason) = self.until_new_socket(&mut connection, &mut link).await {
+                    break reason;
+                }
+            };
+            drop(self);
+            Box::pin(connection.finish(link, reason)).await;
+        });
     }
 
-    /// Serves a connection over one socket after another. `held` is dropped as soon as it ends.
-    pub async fn serve_stateful(
+    /// Serves a connection over one socket after another.
+    pub fn spawn_stateful(
         mut self,
         mut connection: Connection,
-        mut link: Link<Socket>,
-        held: impl Send,
+        link: Link<Socket>,
+        registration: Registration,
     ) {
-        let reason = loop {
-            let outcome = self.until_new_socket(&mut connection, &mut link).await;
-            link = match outcome {
-                // The old socket may still look alive. A client that cannot resume keeps it.
-                Ok(new) if connection.suspend().is_some() => *new,
-                Ok(_) => continue,
-                Err(CloseReason::Lost) if let Some(window) = connection.suspend() => {
-                    drop(link);
-                    match Box::pin(self.without_socket(&mut connection, window)).await {
-                        Ok(new) => *new,
-                        Err(reason) => return connection.close(&reason),
+        let mut link = Box::new(link);
+        tokio::spawn(async move {
+            let reason = loop {
+                link = match self.until_new_socket(&mut connection, &mut link).await {
+                    // The old socket may still look alive. A client that cannot resume keeps it.
+                    Ok(new) if connection.suspend().is_some() => new,
+                    Ok(_) => continue,
+                    Err(CloseReason::Lost) if let Some(window) = connection.suspend() => {
+                        drop(link);
+                        match Box::pin(self.without_socket(&mut connection, window)).await {
+                            Ok(new) => new,
+                            Err(reason) => return connection.close(&reason),
+                        }
                     }
+                    Err(reason) => break reason,
+                };
+                if let Err(reason) = connection.resume() {
+                    break reason;
                 }
-                Err(reason) => break reason,
             };
-            if let Err(reason) = connection.resume() {
-                break reason;
-            }
-        };
-        drop((self, held));
-        Box::pin(connection.finish(link, reason)).await;
+            drop((self, registration));
+            Box::pin(connection.finish(*link, reason)).await;
+        });
     }
 
     /// The connection goes on running, so that it still ends with its token, its buffer or the hub.

@@ -31,9 +31,9 @@ pub(super) async fn connect(
             let registration = sessions.claim(id, Carrier::Stateful(remote))?;
             let connection =
                 sessions.connection(&visit, Transport::StatefulWebSocket, Framing::WebSocket);
-            Ok(upgrade.without_deflate().accept(|link| {
-                tokio::spawn(orders.serve_stateful(connection, link, registration));
-            }))
+            Ok(upgrade
+                .without_deflate()
+                .accept(|link| orders.spawn_stateful(connection, link, registration)))
         }
         (_, Carrier::Stateful(remote)) => {
             Ok(upgrade.without_deflate().accept(|link| drop(tokio::spawn(remote.reconnect(link)))))
