@@ -153,9 +153,12 @@ impl Protocol for SignalR {
     }
 
     fn keep_alive(&self) -> KeepAlive {
+        if self.output.is_suspended() {
+            // Silence is expected, and only the reconnect window limits it.
+            return KeepAlive { hear_within: Some(Duration::MAX), ..KeepAlive::default() };
+        }
         // With long polling, the polls themselves show that both sides are there.
-        let pings =
-            self.greeted && self.transport != Transport::LongPolling && !self.output.is_suspended();
+        let pings = self.greeted && self.transport != Transport::LongPolling;
         KeepAlive {
             handshaking: !self.greeted,
             speak_every: pings.then_some(self.settings.keep_alive),

@@ -50,7 +50,8 @@ fn what_was_not_acknowledged_is_sent_again() {
 
     rig.protocol.suspend();
     rig.deliver(&message("a", "4"));
-    assert_eq!(rig.protocol.keep_alive(), KeepAlive::default());
+    let untimed = KeepAlive { hear_within: Some(Duration::MAX), ..KeepAlive::default() };
+    assert_eq!(rig.protocol.keep_alive(), untimed);
     assert!(rig.heard().is_empty());
     reconnect(&mut rig);
     assert_eq!(rig.heard(), [sequence(3), delivery("3"), delivery("4")]);
