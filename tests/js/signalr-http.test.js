@@ -189,3 +189,14 @@ test("polling connections are limited in number", async (t) => {
   await first.status("DELETE");
   await until(async () => (await second.status("GET")) === 200, "the place to be free");
 });
+
+test("a call over a connection's limit fails alone", async (t) => {
+  // With one thread, no call can finish while a frame is being read.
+  const hub = await startHub(t, `[server]\nthreads = 1\n${OPEN}\n[rpc]\ncalls_per_connection = 1`);
+  const { socket, frames } = await openSocket(t, `${hub.ws}/signalr`);
+  const call = '{"type":1,"invocationId":"1","target":"Call","arguments":["hub.Echo"]}\x1e';
+  socket.send(`{"protocol":"json","version":1}\x1e${call}${call}`);
+  const [, first, second] = await frames.take(3);
+  assert.match(first, /"result"/);
+  assert.match(second, /at most 1 calls in flight/);
+});

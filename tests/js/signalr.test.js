@@ -129,6 +129,18 @@ test("negotiation can be skipped, and a retained value comes first", async (t) =
   assert.deepEqual(await messages.next(), { channel: "state", data: "kept", meta: { retained: true } });
 });
 
+test("a new connection resumes from a position", async (t) => {
+  const hub = await startHub(t, `${OPEN}\n[[channels]]\nmatch = "a"\nhistory = 10`);
+  const first = await connect(t, hub, { format: "MessagePack" });
+  await first.connection.invoke("Subscribe", "a", null);
+  for (const data of ["had", "missed"]) await hub.publish("a", data);
+  const { epoch, offset } = (await first.messages.next()).meta;
+
+  const second = await connect(t, hub);
+  await second.connection.invoke("Subscribe", "a", `${epoch}-${offset}`);
+  assert.deepEqual(await second.messages.next(), { channel: "a", data: "missed", meta: { epoch, offset: offset + 1 } });
+});
+
 test("a client that only sends is pinged all the same", async (t) => {
   const hub = await startHub(t, `${OPEN}\n[signalr]\nkeep_alive_seconds = 1`);
   const pinged = ["WebSockets", "ServerSentEvents"].map(async (transport) => {
