@@ -3,6 +3,8 @@
 
 mod live;
 mod storage;
+#[cfg(test)]
+mod tests;
 mod version;
 
 use std::sync::Arc;

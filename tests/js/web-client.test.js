@@ -113,6 +113,8 @@ test("in Chromium, two pages of the quotes grid stay in step while one edits", a
   await editor.click("#samples");
   await bothShow((lines) => lines.length === 5);
   await cell(1, "price").fill("130.10");
+  await rest(hub, "POST", { id: 1, price: "129" });
+  await editor.getByText("0.47%").waitFor();
   await editor.keyboard.press("Enter");
   await editor.click('tr[data-id="2"] button');
   await editor.fill("form [name=name]", "<b>Bold</b>");

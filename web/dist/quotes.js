@@ -48,9 +48,9 @@ function draw(key) {
     for (const input of line.querySelectorAll("input")) {
         // What someone is typing stays until they save or leave it.
         const isBeingEdited = input === document.activeElement && input.value !== input.defaultValue;
-        const [typed, text] = [input.value, String(row[input.name] ?? "")];
-        input.defaultValue = text;
-        input.value = isBeingEdited ? typed : text;
+        input.defaultValue = String(row[input.name] ?? "");
+        if (!isBeingEdited)
+            input.value = input.defaultValue;
     }
 }
 function addLine(key, id) {

@@ -54,9 +54,8 @@ function draw(key: string): void {
   for (const input of line.querySelectorAll("input")) {
     // What someone is typing stays until they save or leave it.
     const isBeingEdited = input === document.activeElement && input.value !== input.defaultValue;
-    const [typed, text] = [input.value, String(row[input.name] ?? "")];
-    input.defaultValue = text;
-    input.value = isBeingEdited ? typed : text;
+    input.defaultValue = String(row[input.name] ?? "");
+    if (!isBeingEdited) input.value = input.defaultValue;
   }
 }
 
