@@ -68,6 +68,9 @@ pub enum CallError {
     Refused(#[from] Refusal),
     #[error("the call timed out after {millis} ms; whether it took effect is unknown")]
     TimedOut { millis: u128 },
+    /// It was sent, and may have taken effect.
+    #[error("outcome unknown: {0}")]
+    OutcomeUnknown(String),
     #[error("the call failed: {0}")]
     Failed(String),
     /// An application's own JSON-RPC error. `data` is JSON text.

@@ -2,10 +2,16 @@
 
 use std::sync::Arc;
 
-use axum::{Json, Router, extract::State, http::StatusCode, routing::post};
+use axum::{
+    Json, Router,
+    extract::State,
+    http::{StatusCode, header},
+    response::{IntoResponse, Response},
+    routing::post,
+};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
+use serde_json::{json, value::RawValue};
 use tokio::sync::oneshot;
 use wirehub_protocols::rpc::CallError;
 
@@ -34,28 +40,36 @@ async fn call(
     State(core): State<Arc<Core>>,
     visitor: Visitor,
     body: Bytes,
-) -> Result<Json<Answer>, ApiError> {
+) -> Result<Response, ApiError> {
     let caller = visitor.identified()?;
     let Call { method, params } = serde_json::from_slice(&body).map_err(|error| {
         ApiError::new(StatusCode::BAD_REQUEST, format!("malformed call: {error}"))
     })?;
     let (sender, outcome) = oneshot::channel();
-    core.start_call(caller, &method, params, |outcome| drop(sender.send(outcome)))?;
     let outcome =
-        outcome.await.map_err(|_| CallError::Failed("the hub is shutting down".into()))?;
-    Ok(Json(Answer { result: outcome? }))
+        match core.start_call(caller, &method, params, |outcome| drop(sender.send(outcome))) {
+            Ok(()) => outcome
+                .await
+                .unwrap_or_else(|_| Err(CallError::Failed("the hub is shutting down".into()))),
+            Err(error) => Err(error),
+        };
+    Ok(outcome.map_or_else(failure, |result| Json(Answer { result }).into_response()))
 }
 
-impl From<CallError> for ApiError {
-    fn from(error: CallError) -> Self {
-        let status = match error {
-            CallError::Refused(refusal) => return refusal.into(),
-            CallError::UnknownMethod(_) => StatusCode::NOT_FOUND,
-            CallError::InvalidParams(_) => StatusCode::BAD_REQUEST,
-            CallError::TimedOut { .. } => StatusCode::GATEWAY_TIMEOUT,
-            CallError::Failed(_) => StatusCode::BAD_GATEWAY,
-            CallError::Answered { .. } => StatusCode::UNPROCESSABLE_ENTITY,
-        };
-        Self::new(status, error)
-    }
+fn failure(error: CallError) -> Response {
+    let status = match error {
+        CallError::Refused(refusal) => return ApiError::from(refusal).into_response(),
+        CallError::Answered { code, message, data } => {
+            let data = data.map(|json| format!(r#","data":{json}"#)).unwrap_or_default();
+            let body =
+                format!(r#"{{"error":{{"code":{code},"message":{}{data}}}}}"#, json!(message));
+            let headers = [(header::CONTENT_TYPE, "application/json")];
+            return (StatusCode::UNPROCESSABLE_ENTITY, headers, body).into_response();
+        }
+        CallError::UnknownMethod(_) => StatusCode::NOT_FOUND,
+        CallError::InvalidParams(_) => StatusCode::BAD_REQUEST,
+        CallError::TimedOut { .. } | CallError::OutcomeUnknown(_) => StatusCode::GATEWAY_TIMEOUT,
+        CallError::Failed(_) => StatusCode::BAD_GATEWAY,
+    };
+    ApiError::new(status, error).into_response()
 }

@@ -79,6 +79,6 @@ fn broken(error: reqwest::Error) -> CallError {
     if was_never_sent {
         Refusal::Unavailable("the method's endpoint cannot be reached".into()).into()
     } else {
-        CallError::Failed("its endpoint broke off; whether it took effect is unknown".into())
+        CallError::OutcomeUnknown("the method's endpoint broke off".into())
     }
 }

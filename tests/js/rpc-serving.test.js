@@ -43,7 +43,8 @@ test("sgc, SignalR and HTTP reach a provider, which learns who called", async (t
   const error = { code: 409, message: "sold out", data: { left: 0 } };
   const refuse = () => shop.answer(() => ({ error }));
   assert.deepEqual((await answered(sgc.ask("shop.Buy", ""), refuse)).error, error);
-  assert.equal(await answered(post(hub, "shop.Buy"), refuse), "422 sold out");
+  const response = await answered(fetch(`${hub.http}/api/call`, { method: "POST", body: '{"method":"shop.Buy"}' }), refuse);
+  assert.deepEqual([response.status, await response.json()], [422, { error }]);
 
   const numbers = Array.from({ length: 200 }, (_, number) => number);
   for (const number of numbers) sgc.send("shop.Buy", number);
@@ -56,7 +57,7 @@ test("a silent, departed or unregistered provider gives the caller an error", as
   const calls = [post(hub, "a.Silent"), post(hub, "a.Leaving")];
   await leaving.result();
   leaving.socket.terminate();
-  assert.match(await calls[1], /^502 .*its provider went away/);
+  assert.match(await calls[1], /^504 outcome unknown: the provider went away/);
   assert.match(await calls[0], /^504 the call timed out/);
 
   await silent.answer(() => ({ result: "too late" }));
@@ -127,7 +128,7 @@ test("an HTTP endpoint answers the methods under its prefix", async (t) => {
     [{ status: 307, body: "" }, /^502 .*answered 307/],
     [{ status: 200, body: "{}" }, /^502 .*no result/],
     [{ status: 200, body: "x", times: 5_000_000 }, /^502 .*larger than/],
-    [undefined, /^502 .*broke off/],
+    [undefined, /^504 .*broke off/],
   ]) {
     assert.match(await post(hub, "shop.Buy", answer), error);
   }

@@ -109,7 +109,7 @@ impl From<CallError> for Fault {
             CallError::UnknownMethod(_) => Self::new(-32601, error),
             CallError::InvalidParams(_) => Self::invalid_params(error),
             CallError::Failed(_) => Self::new(-32603, error),
-            CallError::TimedOut { .. } => Self::server(error),
+            CallError::TimedOut { .. } | CallError::OutcomeUnknown(_) => Self::server(error),
             CallError::Answered { code, message, data } => {
                 Self { code, message, data: data.and_then(|json| RawValue::from_string(json).ok()) }
             }

@@ -114,8 +114,9 @@ impl Method for Provider {
         let waiting = Waiting(self.unanswered.clone(), id);
         Box::pin(async move {
             let _waiting = waiting;
-            let cause = "its provider went away; whether it took effect is unknown";
-            outcome.await.unwrap_or_else(|_| Err(CallError::Failed(cause.into())))
+            outcome
+                .await
+                .unwrap_or_else(|_| Err(CallError::OutcomeUnknown("the provider went away".into())))
         })
     }
 }
