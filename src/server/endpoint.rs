@@ -15,13 +15,18 @@ use crate::{
     broker::rpc::{Method, Request},
     config::rpc::EndpointConfig,
     core::Core,
+    upstream::breaker::{Breaker, Fault, Permit},
 };
 
 struct Endpoint {
     http: reqwest::Client,
     config: EndpointConfig,
     max_answer_bytes: usize,
+    breaker: Breaker,
 }
+
+/// A call under the breaker. Only the call's timeout drops one that has not been judged.
+struct Attempt(Option<Permit>);
 
 pub fn register(core: &Core) -> anyhow::Result<()> {
     for config in &core.config.rpc.endpoints {
@@ -31,7 +36,8 @@ pub fn register(core: &Core) -> anyhow::Result<()> {
             .build()
             .context("cannot set up the HTTP client for RPC endpoints")?;
         let max_answer_bytes = core.config.limits.message_bytes.get();
-        let endpoint = Endpoint { http, config: config.clone(), max_answer_bytes };
+        let breaker = core.breakers.get(&format!("rpc.{}", config.prefix));
+        let endpoint = Endpoint { http, config: config.clone(), max_answer_bytes, breaker };
         core.broker.rpc.register_prefix(&config.prefix, endpoint);
     }
     Ok(())
@@ -48,16 +54,39 @@ impl Method for Endpoint {
         if let Some(token) = &self.config.token {
             request = request.bearer_auth(token.expose());
         }
-        Box::pin(exchange(request, self.max_answer_bytes))
+        let (permit, limit) = (self.breaker.permit(), self.max_answer_bytes);
+        Box::pin(async move {
+            let mut attempt = Attempt(Some(permit.map_err(Refusal::from)?));
+            let outcome = exchange(request, limit).await;
+            attempt.judge(outcome.as_ref().err().map(|(fault, _)| *fault));
+            outcome.unwrap_or_else(|(_, error)| Err(error))
+        })
     }
 }
 
-async fn exchange(request: RequestBuilder, limit: usize) -> Outcome {
+impl Attempt {
+    fn judge(&mut self, fault: Option<Fault>) {
+        match (self.0.take(), fault) {
+            (Some(permit), Some(fault)) => permit.failed(fault),
+            (Some(permit), None) => permit.succeeded(),
+            (None, _) => {}
+        }
+    }
+}
+
+impl Drop for Attempt {
+    fn drop(&mut self) {
+        self.judge(Some(Fault::Timeout));
+    }
+}
+
+/// An application's own error is an answer, so that no caller can open the circuit by earning some.
+async fn exchange(request: RequestBuilder, limit: usize) -> Result<Outcome, (Fault, CallError)> {
     let mut response = request.send().await.map_err(broken)?;
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await.map_err(broken)? {
         if body.len() + chunk.len() > limit {
-            return Err(CallError::Failed(format!("its answer is larger than {limit} bytes")));
+            return Ok(Err(CallError::Failed(format!("its answer is larger than {limit} bytes"))));
         }
         body.extend_from_slice(&chunk);
     }
@@ -65,20 +94,27 @@ async fn exchange(request: RequestBuilder, limit: usize) -> Outcome {
     let status = response.status();
     let members: HashMap<String, &RawValue> = serde_json::from_slice(&body).unwrap_or_default();
     match (members.get("error").filter(|error| error.get() != "null"), members.get("result")) {
-        (Some(error), _) => Err(CallError::from_json(error)),
-        (None, Some(&result)) if status.is_success() => Ok(result.to_owned()),
-        _ => Err(CallError::Failed(format!("its endpoint answered {status} with no result"))),
+        (Some(error), _) => Ok(Err(CallError::from_json(error))),
+        (None, Some(&result)) if status.is_success() => Ok(Ok(result.to_owned())),
+        _ => {
+            let fault =
+                if status.is_success() { Fault::Broken } else { Fault::Status(status.as_u16()) };
+            Err((
+                fault,
+                CallError::Failed(format!("its endpoint answered {status} with no result")),
+            ))
+        }
     }
 }
 
 /// The details are for the operator, and the URL, which may hold a secret, for nobody.
-fn broken(error: reqwest::Error) -> CallError {
-    let was_never_sent = error.is_connect();
+fn broken(error: reqwest::Error) -> (Fault, CallError) {
+    let fault = Fault::of(&error);
     let error = format!("{:#}", anyhow::Error::from(error.without_url()));
     tracing::warn!(?error, "an RPC endpoint has failed");
-    if was_never_sent {
-        Refusal::Unavailable("the method's endpoint cannot be reached".into()).into()
+    if fault == Fault::Connect {
+        (fault, Refusal::Unavailable("the method's endpoint cannot be reached".into()).into())
     } else {
-        CallError::OutcomeUnknown("the method's endpoint broke off".into())
+        (fault, CallError::OutcomeUnknown("the method's endpoint broke off".into()))
     }
 }

@@ -132,7 +132,12 @@ test("an HTTP endpoint answers the methods under its prefix", async (t) => {
   ]) {
     assert.match(await post(hub, "shop.Buy", answer), error);
   }
+  for (let call = 0; call < 6; call++) {
+    assert.match(await post(hub, "shop.admin.Reset", { status: 500, body: '{"error":{"message":"no"}}' }), /^422/);
+  }
   server.close().closeAllConnections();
-  assert.match(await post(hub, "shop.Buy", params), /^503 .*cannot be reached/);
+  assert.match(await post(hub, "shop.admin.Reset", params), /^50[34]/); // It may find a connection that has just closed.
+  for (let call = 0; call < 5; call++) await post(hub, "shop.admin.Reset", params);
+  assert.match(await post(hub, "shop.admin.Reset", params), /^503 the circuit "rpc.shop.admin" is open/);
   assert.doesNotMatch(hub.output(), /hidden|made-up/);
 });
