@@ -4,8 +4,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 
 import { OPEN, startHub } from "./support/hub.js";
-import { until } from "./support/inbox.js";
-import { VERSIONS, connect, texts } from "./support/mqtt.js";
+import { VERSIONS, connect, tcpPort, texts } from "./support/mqtt.js";
 import { openSocket } from "./support/socket.js";
 
 const bytes = (hex) => Buffer.from(hex.replaceAll(" ", ""), "hex");
@@ -156,8 +155,7 @@ test("a refusal has its code, and the connection goes on", async (t) => {
 
 test("MQTT runs over plain TCP", async (t) => {
   const hub = await startHub(t, `${OPEN}\n[mqtt]\ntcp_listen = "127.0.0.1:0"`);
-  const [, address] = await until(() => hub.output().match(/tcp:\/\/(\S+)\s/), "the TCP port");
-  const client = await connect(t, hub, { url: `mqtt://${address}` });
+  const client = await connect(t, hub, { url: `mqtt://127.0.0.1:${await tcpPort(hub, "mqtt")}` });
   await client.subscribeAsync("a", { qos: 2 });
   await client.publishAsync("a", "hi", { qos: 2 });
   assert.deepEqual(texts(await client.inbox.take(1)), ["hi"]);

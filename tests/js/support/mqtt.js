@@ -2,7 +2,7 @@
 
 import mqtt from "mqtt";
 
-import { Inbox } from "./inbox.js";
+import { Inbox, until } from "./inbox.js";
 
 export const VERSIONS = {
   3.1: { protocolId: "MQIsdp", protocolVersion: 3 },
@@ -29,3 +29,9 @@ export async function connect(t, hub, { url = `${hub.ws}/mqtt`, acknowledges = t
 }
 
 export const texts = (packets) => packets.map((packet) => packet.payload.toString());
+
+/** The port of a hub's plain TCP listener for `protocol`. */
+export function tcpPort(hub, protocol) {
+  const line = new RegExp(`${protocol} is listening on tcp://127\\.0\\.0\\.1:(\\d+)\\s`);
+  return until(() => Number(hub.output().match(line)?.[1]), "the TCP port");
+}
