@@ -14,7 +14,7 @@ impl Client {
         let mut involved = false;
         // Items that add no bytes count too, so that one pull always ends.
         let mut handled = 0;
-        while self.wire.len().max(handled) < goal {
+        while self.wire.len().max(handled) < goal && !self.is_holding_deliveries() {
             let wire = &mut self.wire;
             let next = self.outbox.pull(|frames| {
                 wire.push(frames);
@@ -67,7 +67,7 @@ impl Client {
         let mut frame = Vec::new();
         // Counted too, since a form may skip any number of them.
         for _ in 0..goal / size_of::<Message>() {
-            if self.wire.len() >= goal {
+            if self.wire.len() >= goal || self.is_holding_deliveries() {
                 break;
             }
             let Some(mut message) = replay.messages.next() else { return Ok(()) };

@@ -176,7 +176,9 @@ impl Connection {
                 }
             }
         }
-        self.client.outbox.park(cx.waker(), self.blocked_since)
+        // Only the client's input ends a hold, so nobody is to wake this task or wait for it.
+        let held_since = self.client.is_holding_deliveries().then_some(self.liveness.opened);
+        self.client.outbox.park(cx.waker(), self.blocked_since.or(held_since))
     }
 
     /// Returns whether the protocol may have had input.

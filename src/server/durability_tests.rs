@@ -102,6 +102,32 @@ async fn a_subscriber_gets_no_offset_that_a_power_cut_could_give_again() {
     assert!(subscriber.hears(br#""offset":1"#).await);
 }
 
+#[tokio::test]
+async fn a_session_that_resumes_gets_a_message_that_was_waiting_for_the_disk_once() {
+    let hub = Hub::start(TestDisk::default(), Kept::History).await;
+    // MQTT 5, with a session expiry of a minute.
+    let connect =
+        [&mqtt_string("MQTT")[..], b"\x05\0\0\0\x05\x11\0\0\0\x3c", &mqtt_string("device")];
+    let mut device = hub.mqtt(&[mqtt_packet(0x10, &connect.concat())]).await;
+    assert!(device.hears(b"\x20").await);
+    let stall = hub.disk.stall();
+    let _publisher = hub.publish(Way::Http, Kept::History).await;
+    stall.reached().await;
+
+    let since = [&b"\x26"[..], &mqtt_string("since"), &mqtt_string("0-0")].concat();
+    let subscribe = [&[0, 1, since.len() as u8][..], &since, &mqtt_string("durable"), b"\x01"];
+    device.socket.write_all(&mqtt_packet(0x82, &subscribe.concat())).await.unwrap();
+    assert!(hub.publish(Way::Http, Kept::Not).await.hears(b"200 OK").await);
+    let _later = hub.stomp("SEND\ndestination:/topic/durable\nreceipt:7\n\nmarker\0").await;
+    drop(stall);
+    assert!(device.hears(b"marker").await);
+    let heard = String::from_utf8_lossy(&device.heard);
+    assert_eq!(
+        heard.split("marker").map(|part| part.matches(PAYLOAD).count()).collect::<Vec<_>>(),
+        [1, 0]
+    );
+}
+
 /// Each way of publishing each thing that the hub must store.
 fn cases() -> impl Iterator<Item = (Way, Kept)> {
     WAYS.into_iter().flat_map(|way| STORED.map(|kept| (way, kept)))

@@ -7,17 +7,16 @@ use super::{
     packet::Ack,
 };
 use crate::{
-    CloseReason, Flow, Form, Message, Qos,
+    Form, Message, Qos,
     queues::{Exchange, Lease, Tag},
 };
 
 /// How many QoS 1 and 2 messages an MQTT 5 client may have unacknowledged.
 pub const RECEIVE_MAXIMUM: u16 = 1024;
 
-/// With this much waiting for a client's acknowledgements, the rest stays in its outbox.
+/// With this much waiting for a client's acknowledgements, the rest stays in its outbox, whose
+/// limit then applies.
 const CROWDED_BYTES: usize = 1 << 20;
-/// The last resort, should more come even so.
-const MAX_WAITING_BYTES: usize = 64 << 20;
 /// How much a lasting session has in flight, all of which is read back when it resumes.
 const MAX_STORED_BYTES: u64 = 4 << 20;
 
@@ -186,15 +185,11 @@ impl Outbound {
         rare.leases.remove(&number)
     }
 
-    /// Keeps a message until there is a slot for it. One of any size may wait alone.
-    pub fn wait(&mut self, message: &Message, form: Form) -> Flow {
+    /// Keeps a message until there is a slot for it.
+    pub fn wait(&mut self, message: &Message, form: Form) {
         let rare = self.rare.get_or_insert_default();
         rare.waiting_bytes += message.size();
-        if rare.waiting_bytes > MAX_WAITING_BYTES && !rare.waiting.is_empty() {
-            return Err(CloseReason::SlowConsumer { limit: MAX_WAITING_BYTES });
-        }
         rare.waiting.push_back((message.detached(), form));
-        Ok(())
     }
 
     pub fn is_crowded(&self) -> bool {

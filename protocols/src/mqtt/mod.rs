@@ -157,7 +157,8 @@ impl Protocol for Mqtt {
     fn handle_event(&mut self, event: Event, hub: &mut dyn Hub) -> Flow {
         let outcome = match (event, &mut self.state) {
             (Event::Delivery { message, form }, State::Connected(session)) => {
-                return session.deliver(&message, form, hub);
+                session.deliver(&message, form, hub);
+                Ok(())
             }
             (Event::Queue(event), State::Connected(session)) => {
                 return session.handle_queue_event(event, hub);

@@ -9,7 +9,7 @@ use super::{
     peer::Peer,
 };
 use crate::{
-    Flow, Form, FrameKind, Hub, Message, Qos,
+    Form, FrameKind, Hub, Message, Qos,
     queues::{Exchange, ExchangeId, Lease, Outcome, Queued},
 };
 
@@ -33,24 +33,17 @@ impl Sender {
     }
 
     /// Sends a subscription's message, or keeps it until there is a slot.
-    pub fn deliver(
-        &mut self,
-        message: &Message,
-        form: Form,
-        peer: &Peer,
-        hub: &mut dyn Hub,
-    ) -> Flow {
+    pub fn deliver(&mut self, message: &Message, form: Form, peer: &Peer, hub: &mut dyn Hub) {
         let is_own = message.origin == Some(hub.connection());
         let packet = form.encoder::<Delivery>().and_then(|it| it.prepare_heard(message, is_own));
         let is_stale = message.replayed && message.is_expired(hub.unix_millis());
-        let Some(packet) = packet.filter(|_| !is_stale) else { return Ok(()) };
+        let Some(packet) = packet.filter(|_| !is_stale) else { return };
         if packet.qos != Qos::AtMostOnce && self.outbound.free_slots(peer.receive_maximum) == 0 {
-            self.outbound.wait(message, form)?;
+            self.outbound.wait(message, form);
             hub.hold_deliveries(self.outbound.is_crowded());
         } else {
             self.start(packet, None, peer, hub);
         }
-        Ok(())
     }
 
     /// Sends as much from the session's queue and its groups' as there are slots for.
@@ -97,11 +90,12 @@ impl Sender {
                 hub.save_exchange(ExchangeId::Outgoing(number), None)
             }
         }
-        Ok(self.fill_slots(peer, hub)?)
+        self.fill_slots(peer, hub);
+        Ok(())
     }
 
     /// Gives free slots to what must be sent again, then to what waits, then to the queues.
-    pub fn fill_slots(&mut self, peer: &Peer, hub: &mut dyn Hub) -> Flow {
+    pub fn fill_slots(&mut self, peer: &Peer, hub: &mut dyn Hub) {
         while let Some((number, (message, tags))) = self.outbound.next_resend(peer.receive_maximum)
         {
             let delivery = Delivery::of_tags(peer, &tags);
@@ -117,14 +111,13 @@ impl Sender {
         }
         while let Some((message, form)) = self.outbound.next_ready(peer.receive_maximum) {
             if !message.is_expired(hub.unix_millis()) {
-                self.deliver(&message, form, peer, hub)?;
+                self.deliver(&message, form, peer, hub);
             }
         }
         hub.hold_deliveries(self.outbound.is_crowded());
         if self.outbound.free_slots(peer.receive_maximum) > 0 {
             hub.poll_queues();
         }
-        Ok(())
     }
 
     /// Sends a packet for the first time. One that is too large for the client counts as

@@ -68,7 +68,7 @@ impl Session {
                 ExchangeId::Outgoing(number) => session.sender.restore(number, exchange, peer, hub),
             }
         }
-        session.sender.fill_slots(peer, hub)?;
+        session.sender.fill_slots(peer, hub);
         Ok(session)
     }
 
@@ -134,8 +134,8 @@ impl Session {
         self.peer.authenticated(hub)
     }
 
-    pub fn deliver(&mut self, message: &Message, form: Form, hub: &mut dyn Hub) -> Flow {
-        self.sender.deliver(message, form, &self.peer, hub)
+    pub fn deliver(&mut self, message: &Message, form: Form, hub: &mut dyn Hub) {
+        self.sender.deliver(message, form, &self.peer, hub);
     }
 
     pub fn handle_queue_event(&mut self, event: QueueEvent, hub: &mut dyn Hub) -> Flow {

@@ -10,7 +10,7 @@ use std::{
 
 use foldhash::HashMap;
 use wirehub_protocols::{
-    Authority, Channel, Message, Refusal,
+    Authority, Channel, Message, Pattern, Qos, Refusal,
     queues::{
         Consumer, DelayedWill, Exchange, ExchangeId, KeptSubscription, Lease, Opened, Outcome,
         Queued, Queues, SessionRequest, Tag,
@@ -252,11 +252,17 @@ impl Queues for Client {
             return Ok(());
         };
         let binding = Binding { qos, no_local, tag, ..self.plan_binding(&pattern)? };
-        self.change_queues(|broker, writes| {
-            broker.store.check()?;
-            broker.queues.bind(&session, key, Some(binding), writes);
-            Ok(())
-        })
+        self.core.broker.store.check()?;
+        let channel = match &binding.reaches[..] {
+            [Pattern::Exact(channel)] if qos > Qos::AtMostOnce => Some(channel.clone()),
+            _ => None,
+        };
+        // A backlog of history ends where the queue begins, and is read after the SUBACK's sync.
+        self.subscriptions.queued_from = self.change_queues(|broker, writes| {
+            let bind = || broker.queues.bind(&session, key, Some(binding), writes);
+            broker.history.offset_after(channel.as_ref(), bind).inspect(|_| writes.then(drop))
+        });
+        Ok(())
     }
 
     fn kept_subscriptions(&self) -> Result<Vec<(Box<str>, Tag)>, Refusal> {

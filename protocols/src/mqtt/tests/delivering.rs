@@ -1,6 +1,6 @@
 use super::*;
 use crate::{
-    CloseReason, ConnectionId, Encoded, Hub,
+    ConnectionId, Encoded, Hub,
     Qos::{AtLeastOnce, AtMostOnce, ExactlyOnce},
 };
 
@@ -79,8 +79,6 @@ fn deliveries_are_held_while_much_waits() {
     }
     client.ask(&ack(0x40, 1));
     assert!(!client.hub.queues.is_holding);
-    (0..67).for_each(|_| client.deliver(&message));
-    assert_eq!(client.closed.unwrap().0, CloseReason::SlowConsumer { limit: 64 << 20 });
 }
 
 #[test]
