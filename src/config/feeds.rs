@@ -86,6 +86,9 @@ pub(crate) struct Network {
     pub url: Url,
     /// The REST base, likewise.
     pub rest_url: Url,
+    /// The private socket, where it is not the venue's own.
+    pub account_url: Option<Url>,
+    pub testnet: bool,
     pub dial: Dial,
     pub silence_timeout: Duration,
     pub credentials: Option<Credentials>,
@@ -106,6 +109,8 @@ impl Network {
         Self {
             url,
             rest_url,
+            account_url: None,
+            testnet: false,
             dial,
             silence_timeout: SILENCE_TIMEOUT,
             credentials: None,
@@ -130,6 +135,7 @@ struct Table {
     kind: Kind,
     url: Option<SocketUrl>,
     rest_url: Option<RestUrl>,
+    account_url: Option<SocketUrl>,
     testnet: Option<bool>,
     proxy: Option<Proxy>,
     api_key: Option<Secret>,
@@ -196,6 +202,7 @@ impl Table {
         let venue_keys = [
             ("url", self.url.is_some()),
             ("rest_url", self.rest_url.is_some()),
+            ("account_url", self.account_url.is_some()),
             ("testnet", self.testnet.is_some()),
             ("proxy", self.proxy.is_some()),
             ("api_key", self.api_key.is_some()),
@@ -237,6 +244,8 @@ impl Table {
         let network = Network {
             url: self.url.clone().map_or(url, |url| url.0),
             rest_url: self.rest_url.clone().map_or(rest_url, |url| url.0),
+            account_url: self.account_url.clone().map(|url| url.0),
+            testnet: self.testnet == Some(true),
             dial: Dial {
                 patience: self.connect_seconds.map_or(CONNECT_TIMEOUT, |seconds| seconds.0),
                 proxy: self.proxy.clone(),

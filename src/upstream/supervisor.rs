@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-use super::status::{State, Status};
+use super::{
+    breaker::{Breaker, Fault, Permit},
+    status::{State, Status},
+};
 
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
@@ -22,6 +25,11 @@ pub trait Link {
     fn is_needed(&self) -> bool;
 
     async fn needed(&mut self);
+
+    /// What guards the attempts to connect.
+    fn breaker(&self) -> Option<Breaker> {
+        None
+    }
 
     async fn connect(&mut self) -> Result<Self::Connection, Failure>;
 
@@ -65,13 +73,23 @@ pub async fn supervise(mut link: impl Link, mut status: Status) {
             last_failure = None;
             link.needed().await;
         }
+        let permit = match link.breaker() {
+            Some(breaker) => Some(admission(&breaker, &mut status).await),
+            None => None,
+        };
         match last_failure.take() {
             Some(reason) => status.report(State::Connecting, &format!("trying again: {reason}")),
             None => status.report(State::Connecting, "opening the connection"),
         }
 
         next_attempt = Instant::now() + BETWEEN_ATTEMPTS;
-        let outcome = match link.connect().await {
+        let connected = link.connect().await;
+        match (permit, &connected) {
+            (Some(permit), Ok(_)) => permit.succeeded(),
+            (Some(permit), Err(_)) => permit.failed(Fault::Connect),
+            (None, _) => {}
+        }
+        let outcome = match connected {
             Ok(connection) => {
                 let connected = Instant::now();
                 let outcome = link.serve(connection, &mut status).await;
@@ -92,6 +110,14 @@ pub async fn supervise(mut link: impl Link, mut status: Status) {
             status.idle();
         }
     }
+}
+
+async fn admission(breaker: &Breaker, status: &mut Status) -> Permit {
+    match breaker.permit() {
+        Ok(permit) => return permit,
+        Err(open) => status.warn(State::Down, &open.to_string()),
+    }
+    breaker.admitted().await
 }
 
 #[derive(Default)]
