@@ -39,6 +39,16 @@ impl Doorbell {
         self.notify_if(|state| state.unanswered > 0);
     }
 
+    /// Sends the next event only once `pause` is over.
+    pub fn remind_after(&self, pause: impl Future + Send + 'static) {
+        self.state.lock().unanswered += 1;
+        let outbox = self.outbox.clone();
+        tokio::spawn(async move {
+            pause.await;
+            outbox.notify(Event::Queue(QueueEvent::Ready));
+        });
+    }
+
     /// An event has arrived. Returns whether it counts.
     pub fn answer(&self) -> bool {
         let mut state = self.state.lock();

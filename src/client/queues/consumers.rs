@@ -82,6 +82,12 @@ impl Client {
         if !doorbell.answer() || self.outbox.is_closed() {
             return taken;
         }
+        // A consumer can settle faster than the disk takes note, and those notes wait in memory.
+        let store = &self.core.broker.store;
+        if !store.is_synced(self.stored) && store.is_behind() {
+            doorbell.remind_after(store.synced(self.stored));
+            return taken;
+        }
         let (now, mut bytes) = (clock::unix_millis(), 0);
         for _ in 0..TAKE_ATTEMPTS {
             if taken.len() >= limit || bytes >= TAKE_BYTES {
