@@ -23,7 +23,7 @@ impl<'a> Data<'a> {
     /// A payload is JSON by its content type or, lacking one, because it is an object or array.
     /// Either way it must parse, or it could break out of the frame around it.
     pub fn of(message: &'a Message) -> Self {
-        let Ok(text) = str::from_utf8(&message.payload) else {
+        let Ok(text) = simdutf8::basic::from_utf8(&message.payload) else {
             return Self::Binary(&message.payload);
         };
         let claims_json = match &message.content_type {
@@ -53,13 +53,22 @@ impl<'a> Data<'a> {
 
 /// The message for a JSON value that a client publishes: a string is its text, anything else JSON.
 pub fn message_from(channel: Channel, data: &RawValue) -> Result<Message, serde_json::Error> {
-    let json = data.get();
-    if json.starts_with('"') {
-        let Text(text) = serde_json::from_str(json)?;
-        Ok(Message::new(channel, text.into_owned()))
-    } else {
-        Ok(Message::json(channel, Bytes::copy_from_slice(json.as_bytes())))
-    }
+    message_with(channel, data, Bytes::copy_from_slice)
+}
+
+/// Like [`message_from`], where `keep` can make a payload of a part of `data` without copying it.
+pub fn message_with(
+    channel: Channel,
+    data: &RawValue,
+    keep: impl FnOnce(&[u8]) -> Bytes,
+) -> Result<Message, serde_json::Error> {
+    Ok(match data.get().as_bytes() {
+        [b'"', text @ .., b'"'] if memchr::memchr(b'\\', text).is_none() => {
+            Message::new(channel, keep(text))
+        }
+        [b'"', ..] => Message::new(channel, serde_json::from_str::<String>(data.get())?),
+        json => Message::json(channel, keep(json)),
+    })
 }
 
 /// A JSON string, borrowed from the input where it has no escapes.
@@ -68,7 +77,17 @@ pub struct Text<'a>(#[serde(borrow)] pub Cow<'a, str>);
 
 /// Appends `text` as a JSON string.
 pub fn write_string(text: &str, out: &mut Vec<u8>) {
-    serde_json::to_writer(out, text).expect("writing a string to memory cannot fail");
+    // With no early exit this is vectorised, and most text needs no escape.
+    let needs_escapes = text
+        .bytes()
+        .fold(false, |found, byte| found | (byte < b' ') | (byte == b'"') | (byte == b'\\'));
+    if needs_escapes {
+        return serde_json::to_writer(out, text).expect("writing a string to memory cannot fail");
+    }
+    out.reserve(text.len() + 2);
+    out.push(b'"');
+    out.extend_from_slice(text.as_bytes());
+    out.push(b'"');
 }
 
 /// Appends the members that describe a message's payload, each only if it has one: `encoding`,

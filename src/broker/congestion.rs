@@ -28,7 +28,7 @@ const ABANDONED_AFTER: Duration = Duration::from_secs(2);
 const RECHECK_EVERY: Duration = Duration::from_millis(1);
 
 /// Large batches make long runs, and so few writes.
-const MAX_BATCH_BYTES: usize = 1024 * 1024;
+const MAX_BATCH_BYTES: usize = 2 * 1024 * 1024;
 const MIN_BATCH_BYTES: usize = 4096;
 
 /// The subscribers that a batch left behind.
@@ -117,7 +117,7 @@ impl Drop for Behind {
 
 impl Waiters {
     /// Publishers share one batch's worth, so that many of them cannot fill an outbox in one round.
-    pub fn fair_batch_bytes(&self) -> usize {
-        (MAX_BATCH_BYTES / (1 + self.0.load(Relaxed))).max(MIN_BATCH_BYTES)
+    pub fn fair_batch_bytes(&self, outbox_bytes: usize) -> usize {
+        (MAX_BATCH_BYTES.min(outbox_bytes / 8) / (1 + self.0.load(Relaxed))).max(MIN_BATCH_BYTES)
     }
 }

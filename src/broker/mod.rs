@@ -187,8 +187,8 @@ impl Broker {
     }
 
     /// How many bytes a publisher should read for one batch.
-    pub fn batch_bytes(&self) -> usize {
-        self.waiters.fair_batch_bytes()
+    pub fn batch_bytes(&self, outbox_bytes: usize) -> usize {
+        self.waiters.fair_batch_bytes(outbox_bytes)
     }
 
     /// Frees the retained values and the history that have expired.

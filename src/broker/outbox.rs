@@ -119,19 +119,14 @@ impl Outbox {
         self.extend([item].into_iter().chain(catch_ups));
     }
 
-    /// Returns the bytes now waiting, or `None` if the outbox is closed. Going over the limit closes it.
+    /// Returns the bytes now waiting, or `None` if the outbox is closed. Finding it over its limit closes it.
     pub fn extend(&self, items: impl IntoIterator<Item = Item>) -> Option<usize> {
         let mut state = self.state.lock();
         if state.closed.is_some() {
             return None;
         }
-        let was_empty = state.items.is_empty();
-        for item in items {
-            state.bytes += item.bytes();
-            state.items.push_back(item);
-        }
-        // An empty outbox takes a batch of any size: its owner has done nothing wrong yet.
-        if state.bytes > self.limit && !was_empty {
+        // Judged before the push: a large batch is no fault of the one who gets it.
+        if state.bytes > self.limit {
             state.bytes = 0;
             state.closed = Some(Box::new(CloseReason::SlowConsumer { limit: self.limit }));
             let (dropped, waker) = (std::mem::take(&mut state.items), state.waker.take());
@@ -139,6 +134,10 @@ impl Outbox {
             drop(dropped);
             waker.into_iter().for_each(Waker::wake);
             return None;
+        }
+        for item in items {
+            state.bytes += item.bytes();
+            state.items.push_back(item);
         }
         let bytes = state.bytes;
         if bytes > FAR_BEHIND_BYTES {

@@ -161,9 +161,9 @@ fn a_full_outbox_closes_alone() {
     let (broker, small, large) = (Broker::for_tests(), Outbox::new(ConnectionId(1), 20), outbox(2));
     subscribe(&broker, &small, &interest("a", 1));
     subscribe(&broker, &large, &interest("a", 1));
-    (0..4).for_each(|n| drop(broker.publish(&mut vec![message("a", n)])));
+    (0..5).for_each(|n| drop(broker.publish(&mut vec![message("a", n)])));
     assert_eq!(small.park(Waker::noop(), None), Err(CloseReason::SlowConsumer { limit: 20 }));
-    assert_eq!(drain(&broker, &large).len(), 4);
+    assert_eq!(drain(&broker, &large).len(), 5);
 }
 
 #[test]

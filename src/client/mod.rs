@@ -104,6 +104,10 @@ impl Client {
         }
     }
 
+    pub fn batch_len(&self) -> usize {
+        self.batch.len()
+    }
+
     /// Fans out what has been published since the last time.
     pub fn flush_batch(&mut self) {
         let broker = &self.core.broker;

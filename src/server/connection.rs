@@ -24,6 +24,10 @@ use crate::{access::Identity, client::Client};
 
 /// How much one turn writes before other connections have theirs.
 const TURN_BYTES: usize = 128 * 1024;
+/// A turn that reads this much has probably caught a publisher in the middle of a burst.
+const BURST_BYTES: usize = 32 * 1024;
+/// Small messages grow several times over in some protocols, so a batch is limited in number too.
+const BATCH_MESSAGES: usize = 8192;
 
 pub struct Connection {
     pub client: Client,
@@ -36,6 +40,8 @@ pub struct Connection {
     /// Nothing is read or written until this is ready: an acknowledgement waits for the disk.
     sync: Option<BoxFuture<'static, Result<(), Refusal>>>,
     blocked_since: Option<Instant>,
+    /// The bytes read for a batch that is not yet complete.
+    gathered: usize,
     opened: bool,
     /// The code of the client's WebSocket close frame, to be echoed.
     clients_code: Option<u16>,
@@ -51,6 +57,7 @@ impl Connection {
             login: None,
             sync: None,
             blocked_since: None,
+            gathered: 0,
             opened: false,
             clients_code: None,
         }
@@ -150,8 +157,14 @@ impl Connection {
         mut timer: Pin<&mut Sleep>,
         is_first: bool,
     ) -> Flow {
+        let was_gathering = self.gathered > 0;
+        let heard = (was_gathering || self.poll_sync(cx)?.is_ready()) && self.read(cx, link)?
+            || was_gathering;
+        if self.gathered > 0 && !is_first {
+            return Ok(());
+        }
+
         let timer_rang = is_first || timer.is_elapsed();
-        let heard = self.poll_sync(cx)?.is_ready() && self.read(cx, link)?;
         if timer_rang {
             self.keep_time()?;
         }
@@ -187,6 +200,7 @@ impl Connection {
         cx: &mut Context<'_>,
         link: &mut Link<T>,
     ) -> Result<bool, CloseReason> {
+        let so_far = std::mem::take(&mut self.gathered);
         let had_login = self.login.is_some();
         self.poll_login(cx)?;
         self.pause = self.pause.take().or_else(|| self.client.take_pause());
@@ -196,14 +210,37 @@ impl Connection {
             self.liveness.hear(Instant::now());
             return Ok(had_login);
         }
+
+        let outbox_bytes = self.client.core.config.limits.outbox_bytes.get();
+        let (limit, mut total) = (self.client.core.broker.batch_bytes(outbox_bytes), so_far);
         // A client that asks and never reads the answers is made to wait.
-        if self.client.wire.total_len() > self.client.core.config.limits.outbox_bytes.get() {
-            return Ok(false);
+        while self.client.wire.total_len() <= outbox_bytes {
+            if total >= limit || self.client.batch_len() >= BATCH_MESSAGES || self.login.is_some() {
+                // Only a read that finds nothing asks the socket to wake this task.
+                cx.waker().wake_by_ref();
+                break;
+            }
+            if let Poll::Ready(input) = link.poll_read(cx, limit - total) {
+                total += self.handle_input(input.ok_or(CloseReason::Lost)?, link)?;
+                continue;
+            }
+            // Longer runs mean fewer writes, so give the rest of a burst one look at the sockets to arrive.
+            if total - so_far >= BURST_BYTES && pin!(tokio::task::yield_now()).poll(cx).is_pending()
+            {
+                self.gathered = total;
+            }
+            break;
         }
-        let Poll::Ready(input) = link.poll_read(cx, self.client.core.broker.batch_bytes()) else {
-            return Ok(had_login);
-        };
-        let mut input = input.ok_or(CloseReason::Lost)?;
+        Ok(had_login || total > so_far)
+    }
+
+    /// Returns the length of `input`.
+    fn handle_input<T: Transport>(
+        &mut self,
+        mut input: BytesMut,
+        link: &mut Link<T>,
+    ) -> Result<usize, CloseReason> {
+        let length = input.len();
         self.liveness.hear(Instant::now());
         match &mut link.decoder {
             Some(decoder) => {
@@ -212,13 +249,11 @@ impl Connection {
                 {
                     self.handle_websocket(incoming)?;
                 }
-                link.keep(input, self.login.is_some());
+                link.keep(input, length, self.login.is_some());
             }
             None => self.receive(FrameKind::Binary, input)?,
         }
-        // There may be more, and only a read that finds nothing asks the socket to wake this task.
-        cx.waker().wake_by_ref();
-        Ok(true)
+        Ok(length)
     }
 
     fn handle_websocket(&mut self, incoming: Incoming) -> Flow {

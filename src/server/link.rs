@@ -10,12 +10,17 @@ use std::{
 
 use bytes::{BufMut, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use wirehub_protocols::{Reassembly, websocket::Decoder};
+use wirehub_protocols::websocket::Decoder;
 
 use crate::client::Wire;
 
 /// How long a client that has been told everything has to close its side.
 const FAREWELL: Duration = Duration::from_secs(2);
+/// One read stays in the processor's cache while it is parsed.
+const READ_BYTES: usize = 256 * 1024;
+/// The start of a frame up to this long is copied to the next read, rather than the read to it.
+const CARRIED_BYTES: usize = 16 * 1024;
+const BUFFER_BYTES: usize = 2 * 1024 * 1024;
 
 thread_local! {
     /// Every connection on a thread reads into this, so an idle one owns no buffer.
@@ -31,25 +36,27 @@ pub struct Link<T> {
     pub(super) transport: T,
     /// `None` unless the transport carries WebSocket frames.
     pub(super) decoder: Option<Decoder>,
-    partial: Reassembly,
+    partial: BytesMut,
     /// `partial` has not been looked at: it came with the HTTP request, or behind a slow login.
     has_early_input: bool,
+    /// The last input was `partial` itself, and no slice of the thread's buffer.
+    was_read_in_place: bool,
 }
 
 impl<T: Transport> Link<T> {
     pub fn bare(transport: T) -> Self {
-        Self { transport, decoder: None, partial: Reassembly::default(), has_early_input: false }
+        Self {
+            transport,
+            decoder: None,
+            partial: BytesMut::new(),
+            has_early_input: false,
+            was_read_in_place: false,
+        }
     }
 
     pub fn websocket(transport: T, decoder: Decoder, early_input: &[u8]) -> Self {
-        let mut partial = Reassembly::default();
-        partial.keep(early_input.into());
-        Self {
-            transport,
-            decoder: Some(decoder),
-            partial,
-            has_early_input: !early_input.is_empty(),
-        }
+        let (partial, has_early_input) = (early_input.into(), !early_input.is_empty());
+        Self { decoder: Some(decoder), partial, has_early_input, ..Self::bare(transport) }
     }
 
     /// What was kept and up to `limit` bytes more, or `None` once the stream has ended.
@@ -59,24 +66,36 @@ impl<T: Transport> Link<T> {
         limit: usize,
     ) -> Poll<Option<BytesMut>> {
         if std::mem::take(&mut self.has_early_input) {
-            return Poll::Ready(Some(self.partial.join(BytesMut::new())));
+            return Poll::Ready(Some(std::mem::take(&mut self.partial)));
         }
+        let limit = limit.min(READ_BYTES);
+        self.was_read_in_place = self.partial.len() > CARRIED_BYTES;
+        if self.was_read_in_place {
+            self.partial.reserve(limit);
+            let read = poll_append(&mut self.transport, cx, &mut self.partial, limit);
+            return read.map(|is_open| is_open.then(|| std::mem::take(&mut self.partial)));
+        }
+
         let mut buffer = READ_BUFFER.take();
-        if !buffer.try_reclaim(limit) {
-            buffer = BytesMut::with_capacity(limit);
+        // It starts over once no message holds a slice of it.
+        if !buffer.try_reclaim(BUFFER_BYTES) && buffer.capacity() < CARRIED_BYTES + limit {
+            buffer = BytesMut::with_capacity(BUFFER_BYTES);
         }
-        let read = pin!(self.transport.read_buf(&mut (&mut buffer).limit(limit))).poll(cx);
-        let input = read.map(|read| {
-            read.is_ok_and(|length| length > 0).then(|| self.partial.join(buffer.split()))
-        });
+        buffer.extend_from_slice(&self.partial);
+        let read = poll_append(&mut self.transport, cx, &mut buffer, limit);
+        let input = read.map(|is_open| is_open.then(|| buffer.split()));
+        buffer.clear();
         READ_BUFFER.set(buffer);
         input
     }
 
-    /// `is_unread`: it may hold whole frames, so the next read must not wait for more.
-    pub(super) fn keep(&mut self, rest: BytesMut, is_unread: bool) {
+    /// Keeps the `rest` of what [`Self::poll_read`] gave, which was `length` bytes. `is_unread`: it
+    /// may hold whole frames, so the next read must not wait for more.
+    pub(super) fn keep(&mut self, rest: BytesMut, length: usize, is_unread: bool) {
         self.has_early_input = is_unread && !rest.is_empty();
-        self.partial.keep(rest);
+        // A long frame that is still growing stays where it is: copying it each time would be quadratic.
+        let is_growing = self.was_read_in_place && rest.len() == length;
+        self.partial = if is_growing { rest } else { rest[..].into() };
     }
 
     /// Writes out `wire` and closes. Input is read and dropped meanwhile: closing a socket with
@@ -99,4 +118,16 @@ impl<T: Transport> Link<T> {
             _ = &mut flush => drop(tokio::time::timeout(FAREWELL, discard).await),
         }
     }
+}
+
+/// Reads up to `limit` bytes onto the end of `buffer`, and tells whether the stream is still open.
+fn poll_append(
+    transport: &mut impl Transport,
+    cx: &mut Context<'_>,
+    buffer: &mut BytesMut,
+    limit: usize,
+) -> Poll<bool> {
+    pin!(transport.read_buf(&mut buffer.limit(limit)))
+        .poll(cx)
+        .map(|read| read.is_ok_and(|length| length > 0))
 }

@@ -38,7 +38,7 @@ impl Encoder for EventEncoder {
         out.extend_from_slice(br#","channel":"#);
         json::write_string(&message.channel.as_str()[self.prefix_bytes..], out);
         out.extend_from_slice(br#","data":"#);
-        match str::from_utf8(&message.payload) {
+        match simdutf8::basic::from_utf8(&message.payload) {
             Ok(_) if is_client_json(message) => Data::of(message).write(out),
             Ok(text) => json::write_string(text, out),
             Err(_) => write_binary(&message.payload, out),

@@ -74,7 +74,7 @@ impl<'a> Request<'a> {
     /// Reads a well-formed `sgc@` request in one pass. Anything else takes a second, since an RPC's
     /// `params` may be any value, and an error in them should still be told with the `id`.
     pub fn parse(frame: &'a Bytes) -> Result<Self, Fault> {
-        let text = str::from_utf8(frame).map_err(Fault::not_json)?;
+        let text = simdutf8::compat::from_utf8(frame).map_err(Fault::not_json)?;
         let request = match serde_json::from_str::<Envelope<'a, Params<'a>>>(text) {
             Ok(Envelope { method, params, result, id }) if !is_call(&method) => {
                 let params = Ok(params.unwrap_or_default());
@@ -177,16 +177,8 @@ impl Params<'_> {
     pub fn message(&self, channel: Channel, frame: &Bytes) -> Result<Message, Fault> {
         let json =
             self.message.ok_or_else(|| Fault::invalid_params("`params` has no `message`"))?;
-        let mut message = match json.get().as_bytes() {
-            [b'"', text @ .., b'"'] if memchr::memchr(b'\\', text).is_none() => {
-                Message::new(channel, frame.slice_ref(text))
-            }
-            [b'"', ..] => {
-                let text = serde_json::from_str::<String>(json.get());
-                Message::new(channel, text.map_err(Fault::invalid_params)?)
-            }
-            json => Message::json(channel, frame.slice_ref(json)),
-        };
+        let mut message = crate::json::message_with(channel, json, |part| frame.slice_ref(part))
+            .map_err(Fault::invalid_params)?;
         if text(&self.encoding) == Some("base64") {
             let decoded = BASE64_STANDARD.decode(&message.payload).ok();
             let decoded = decoded.filter(|_| message.content_type.is_none());

@@ -57,7 +57,8 @@ pub fn read_object<'a, T: Deserialize<'a>>(body: &'a [u8]) -> Result<T, String> 
     if !body.trim_ascii_start().starts_with(b"{") {
         return Err("it is not a JSON object".into());
     }
-    serde_json::from_slice(body).map_err(|error| error.to_string())
+    let text = simdutf8::basic::from_utf8(body).map_err(|_| "it is not UTF-8")?;
+    serde_json::from_str(text).map_err(|error| error.to_string())
 }
 
 /// Absent fields are left out: the JavaScript client refuses them as `null`.

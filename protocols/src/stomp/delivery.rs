@@ -97,7 +97,7 @@ impl Delivery {
         out.push(b'\n');
         out.extend_from_slice(&message.payload);
         out.push(0);
-        let is_text = str::from_utf8(&message.payload).is_ok();
+        let is_text = simdutf8::basic::from_utf8(&message.payload).is_ok();
         if is_text { FrameKind::Text } else { FrameKind::Binary }
     }
 }

@@ -149,7 +149,7 @@ impl Decoder {
             message.compressed = false;
         }
         if message.kind == FrameKind::Text && !message.compressed {
-            match str::from_utf8(&message.bytes[message.checked..]) {
+            match simdutf8::compat::from_utf8(&message.bytes[message.checked..]) {
                 Ok(text) => message.checked += text.len(),
                 // A fragment may end inside a character.
                 Err(error) if error.error_len().is_none() && !header.is_final => {

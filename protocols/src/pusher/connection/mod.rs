@@ -74,7 +74,7 @@ impl Pusher {
     }
 
     fn handle(&mut self, kind: FrameKind, data: &[u8], hub: &mut dyn Hub) -> Result<(), Complaint> {
-        let (FrameKind::Text, Ok(text)) = (kind, str::from_utf8(data)) else {
+        let (FrameKind::Text, Ok(text)) = (kind, simdutf8::basic::from_utf8(data)) else {
             return Err(invalid("binary frames are not part of the protocol").into());
         };
         let frame: Frame = parse("frame", text)?;
