@@ -9,7 +9,7 @@ pub struct Rules(Vec<(Pattern, Option<Policy>)>);
 
 impl Rules {
     pub fn new(config: &Config) -> Self {
-        let is_feed = |name: &str| config.feeds.iter().any(|feed| feed.name.to_string() == name);
+        let is_feed = |name: &str| config.feeds.iter().any(|feed| feed.name == name);
         let mut rules = Vec::new();
         for rule in &config.channels {
             let mut spellings = vec![rule.pattern.clone()];
