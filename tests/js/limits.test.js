@@ -71,7 +71,7 @@ test("what is half sent, or silent, times out", async (t) => {
 
 test("sizes and counts past their limits are refused with the limit", async (t) => {
   const hub = await startHub(t, `${OPEN}\n[limits]\nmessage_bytes = 1000\nsubscriptions = 2\nretained_values = 1`);
-  const client = await connect(t, hub, "sgc");
+  const client = await connect(t, hub, "signalr");
   for (const channel of ["a", "b", "a"]) await client.subscribe(channel);
   await assert.rejects(client.subscribe("c"), /at most 2 subscriptions/);
 
