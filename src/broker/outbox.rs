@@ -11,7 +11,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use foldhash::HashSet;
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use wirehub_protocols::{Channel, CloseReason, ConnectionId, Event, Form, Message, Pattern};
 
@@ -64,7 +64,6 @@ pub struct Replay {
 }
 
 /// A state channel whose changes are not being queued, because its subscriber is too far behind.
-#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Lag {
     pub channel: Channel,
     pub voice: Voice,
@@ -87,7 +86,7 @@ struct State {
     /// Live messages wait behind a replay however fast the socket is, so no publisher waits for them.
     is_replaying: bool,
     closed: Option<Box<CloseReason>>,
-    lags: HashSet<Lag>,
+    lags: HashMap<Channel, Vec<Voice>>,
 }
 
 impl Outbox {
@@ -161,6 +160,10 @@ impl Outbox {
 
     pub fn is_closed(&self) -> bool {
         self.state.lock().closed.is_some()
+    }
+
+    pub fn waiting_bytes(&self) -> usize {
+        self.state.lock().bytes
     }
 
     /// `None` if no publisher should wait for this outbox, whatever it holds.
@@ -237,7 +240,11 @@ impl Outbox {
     /// `state_bytes`. From the first that is, all are, until [`Self::end_lag`].
     pub(super) fn conflate(&self, lag: Lag, state_bytes: usize) -> bool {
         let mut state = self.state.lock();
-        if state.lags.contains(&lag) {
+        // A subscription may change its form while it lags, and the state that is due still covers it.
+        let covers = |known: &Voice| {
+            known.alias == lag.voice.alias && known.form.merge(&lag.voice.form).is_some()
+        };
+        if state.lags.get(&lag.channel).is_some_and(|voices| voices.iter().any(covers)) {
             return true;
         }
         let worthwhile_bytes = state_bytes.min(self.limit / 2).max(FAR_BEHIND_BYTES);
@@ -245,14 +252,19 @@ impl Outbox {
         if !is_held_up || state.bytes <= worthwhile_bytes {
             return false;
         }
-        state.lags.insert(lag.clone());
+        state.lags.entry(lag.channel.clone()).or_default().push(lag.voice.clone());
         drop(state);
         self.push(Item::CatchUp(Box::new(lag)));
         true
     }
 
     pub(super) fn end_lag(&self, lag: &Lag) {
-        self.state.lock().lags.remove(lag);
+        let lags = &mut self.state.lock().lags;
+        let Some(voices) = lags.get_mut(&lag.channel) else { return };
+        voices.retain(|voice| *voice != lag.voice);
+        if voices.is_empty() {
+            lags.remove(&lag.channel);
+        }
     }
 
     pub(super) fn count(&self, pattern: &Pattern) {
@@ -291,5 +303,42 @@ impl Shared {
             Self::Frames(frames) => frames.len(),
             Self::Personal { bytes, .. } => *bytes,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use wirehub_protocols::{Encoded, Encoder, Framing};
+
+    use super::*;
+
+    #[derive(Debug, PartialEq, Eq, Hash)]
+    struct Mergeable(u8);
+
+    impl Encoder for Mergeable {
+        fn encode(&self, _message: &Message, _out: &mut Vec<u8>) -> Encoded {
+            Encoded::Skip
+        }
+
+        fn merge(&self, other: &Self) -> Option<Self> {
+            Some(Self(self.0.max(other.0)))
+        }
+    }
+
+    #[test]
+    fn a_lag_outlasts_a_change_of_form() {
+        let lag = |form| Lag {
+            channel: Channel::parse("table").unwrap(),
+            voice: Voice { form: Form::new(Mergeable(form)), framing: Framing::Bare, alias: None },
+        };
+        let outbox = Outbox::new(ConnectionId(1), 16 << 20);
+        outbox.park(Waker::noop(), Some(Instant::now())).unwrap();
+        outbox.push(Item::Shared(Shared::Frames(vec![0; 2 * FAR_BEHIND_BYTES].into())));
+        assert!(outbox.conflate(lag(1), 0));
+
+        outbox.pull(|_| false);
+        assert!(outbox.conflate(lag(2), 0));
+        outbox.end_lag(&lag(1));
+        assert!(!outbox.conflate(lag(2), 0));
     }
 }

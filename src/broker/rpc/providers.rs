@@ -98,10 +98,8 @@ impl Provider {
 impl Method for Provider {
     fn answer(&self, Request { method, params, caller }: Request) -> BoxFuture<'static, Outcome> {
         let mut unanswered = self.unanswered.lock();
-        let has_room = self.outbox.backlog().is_some_and(|waiting| {
-            waiting.bytes == 0 || waiting.bytes + params.get().len() <= self.max_backlog
-        });
-        if unanswered.has_left || !has_room {
+        let waiting = self.outbox.waiting_bytes();
+        if unanswered.has_left || waiting > 0 && waiting + params.get().len() > self.max_backlog {
             let cause = format!("the provider of {method:?} is not taking calls");
             return Box::pin(ready(Err(Refusal::Unavailable(cause).into())));
         }
