@@ -3,13 +3,16 @@
 use std::num::{NonZeroU32, NonZeroU64, NonZeroUsize};
 
 use serde::Deserialize;
+use wirehub_protocols::Pattern;
 
 const GIB: u64 = 1 << 30;
 const DAY: u32 = 24 * 60 * 60;
 
-#[derive(Debug, Clone, Copy, Deserialize)]
+#[derive(Debug, Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct QueuesConfig {
+    /// The channels that may have work queues and groups, which stop publishers when they are full.
+    pub shared: Vec<Pattern>,
     /// Queues of every kind, lasting sessions among them.
     pub count: NonZeroUsize,
     /// For each queue.
@@ -27,6 +30,7 @@ impl Default for QueuesConfig {
     fn default() -> Self {
         const NOT_ZERO: &str = "no default is zero";
         Self {
+            shared: Pattern::parse("#").into_iter().collect(),
             count: NonZeroUsize::new(100_000).expect(NOT_ZERO),
             messages: NonZeroUsize::new(2_000_000).expect(NOT_ZERO),
             bytes: NonZeroU64::new(GIB).expect(NOT_ZERO),

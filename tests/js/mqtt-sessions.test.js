@@ -153,6 +153,7 @@ test("a session collects only what its grant allows, then and now", async (t) =>
   for (const topic of ["private-a", "b", "a"]) await publishAll(publisher, topic, [topic]);
 
   const client = await connect(t, hub, lasting("id", await login(hub, { subscribe: ["a", "private-a"] })));
+  assert.match(client.connack.properties.reasonString, /not allowed to subscribe to "b"/);
   for (const topic of ["b", "a"]) await publishAll(publisher, topic, [`live ${topic}`]);
   assert.deepEqual(texts(await client.inbox.take(2)), ["a", "live a"]);
 });
@@ -211,6 +212,20 @@ test("a group's message goes to another member, or waits for a lasting one", asy
   await stop(hub, "SIGKILL");
   hub = await startHub(t, config);
   assert.deepEqual(texts(await (await connect(t, hub, lasting("id"))).inbox.take(1)), ["kept"]);
+});
+
+test("a full group stops publishers only while a member is there", async (t) => {
+  const hub = await startHub(t, `${OPEN}\n[queues]\nmessages = 1\nshared = ["jobs.#"]`);
+  const [publisher, stalled] = await Promise.all([connect(t, hub), connect(t, hub, { acknowledges: false })]);
+  await assert.rejects(stalled.subscribeAsync("$share/g/#"), (error) => error.packet.granted[0] === 0x87);
+  await stalled.subscribeAsync("$share/g/jobs/a", { qos: 1 });
+  await publishAll(publisher, "jobs/a", ["kept"]);
+  await assert.rejects(publishAll(publisher, "jobs/a", ["refused"]), { code: 0x97 });
+
+  await leaveSession(t, hub, lasting("id"), "$share/g/jobs/b");
+  for (const text of ["kept", "missed"]) await publishAll(publisher, "jobs/b", [text]);
+  const member = await connect(t, hub, lasting("id"));
+  assert.deepEqual([(await member.closed).reasonCode, texts(member.inbox.items)], [0x97, ["kept"]]);
 });
 
 test("a fresh token changes the grant without a new connection, but not the identity", async (t) => {

@@ -92,6 +92,10 @@ impl Inbound {
     }
 }
 
+pub fn first_answer(qos: Qos) -> Ack {
+    if qos == Qos::ExactlyOnce { Ack::Received } else { Ack::Acknowledged }
+}
+
 pub fn packet_id(number: u64) -> u16 {
     (number % PACKET_IDS + 1) as u16
 }
@@ -121,8 +125,7 @@ impl Outbound {
             let number = self.next_number();
             self.rare.get_or_insert_default().leases.insert(number, lease);
         }
-        let answer = if qos == Qos::ExactlyOnce { Ack::Received } else { Ack::Acknowledged };
-        self.occupy(answer, stored_bytes);
+        self.occupy(first_answer(qos), stored_bytes);
     }
 
     /// Takes up a resumed session's exchange. They come in order.
@@ -169,22 +172,6 @@ impl Outbound {
         }
     }
 
-    /// Frees the slot of an unfinished exchange.
-    pub fn finish(&mut self, number: u64) -> Option<Lease> {
-        let slot = std::mem::take(self.slots.get_mut((number - self.first) as usize)?);
-        self.unfinished -= 1;
-        self.stored_bytes -= u64::from(slot.stored_bytes);
-        while self.slots.pop_front_if(|slot| slot.expected.is_none()).is_some() {
-            self.first += 1;
-        }
-        if self.slots.is_empty() {
-            self.slots.shrink_to(IDLE_CAPACITY);
-        }
-        let rare = self.rare.as_mut()?;
-        rare.resends.remove(&number);
-        rare.leases.remove(&number)
-    }
-
     /// Keeps a message until there is a slot for it.
     pub fn wait(&mut self, message: &Message, form: Form) {
         let rare = self.rare.get_or_insert_default();
@@ -208,6 +195,22 @@ impl Outbound {
             rare.waiting = VecDeque::new();
         }
         Some((message, form))
+    }
+
+    /// Frees the slot of an unfinished exchange.
+    fn finish(&mut self, number: u64) -> Option<Lease> {
+        let slot = std::mem::take(self.slots.get_mut((number - self.first) as usize)?);
+        self.unfinished -= 1;
+        self.stored_bytes -= u64::from(slot.stored_bytes);
+        while self.slots.pop_front_if(|slot| slot.expected.is_none()).is_some() {
+            self.first += 1;
+        }
+        if self.slots.is_empty() {
+            self.slots.shrink_to(IDLE_CAPACITY);
+        }
+        let rare = self.rare.as_mut()?;
+        rare.resends.remove(&number);
+        rare.leases.remove(&number)
     }
 
     fn occupy(&mut self, expected: Ack, stored_bytes: usize) {

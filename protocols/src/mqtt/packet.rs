@@ -27,7 +27,6 @@ const DISCONNECT: u8 = 0xE0;
 const AUTH: u8 = 0xF0;
 const DUP: u8 = 0b1000;
 
-#[expect(clippy::large_enum_variant, reason = "a box would cost an allocation for each PUBLISH")]
 pub enum Packet {
     Publish(Publish),
     Ack { kind: Ack, packet_id: u16, failed: bool },

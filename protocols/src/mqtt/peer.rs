@@ -61,11 +61,12 @@ impl Peer {
         }
     }
 
-    /// The CONNACK that accepts a client.
+    /// The CONNACK that accepts a client. `lost` says why its session has lost a subscription.
     pub fn welcome(
         &self,
         connect: &Connect,
         is_resumed: bool,
+        lost: Option<&CloseReason>,
         hub: &mut dyn Hub,
     ) -> Result<(), Fault> {
         let session_present = is_resumed && self.version != Version::V31;
@@ -89,7 +90,11 @@ impl Peer {
             auth_method: self.has_authentication_method.then(|| AUTHENTICATION_METHOD.into()),
             ..Default::default()
         };
-        self.send_v5(None, |_| connack.clone().into(), hub)
+        self.send_v5(
+            lost,
+            |reason_string| v5::ConnectAck { reason_string, ..connack.clone() }.into(),
+            hub,
+        )
     }
 
     /// The AUTH that accepts a fresh token.

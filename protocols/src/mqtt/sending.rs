@@ -4,7 +4,7 @@ use super::{
     alias::{self, Alias},
     delivery::{Delivery, Options, Outgoing},
     fault::{Code, Fault},
-    in_flight::{Outbound, Progress, packet_id},
+    in_flight::{Outbound, Progress, first_answer, packet_id},
     packet::Ack,
     peer::Peer,
 };
@@ -76,6 +76,45 @@ impl Sender {
         peer: &Peer,
         hub: &mut dyn Hub,
     ) -> Result<(), Fault> {
+        self.advance(kind, packet_id, failed, peer, hub)?;
+        self.fill_slots(peer, hub)
+    }
+
+    /// Gives free slots to what must be sent again, then to what waits, then to the queues.
+    pub fn fill_slots(&mut self, peer: &Peer, hub: &mut dyn Hub) -> Result<(), Fault> {
+        while let Some((number, (message, tags))) = self.outbound.next_resend(peer.receive_maximum)
+        {
+            let delivery = Delivery::of_tags(peer, &tags);
+            // The client may have come back with a narrower grant, or a smaller limit.
+            let packet = hub.may_hear(&message.channel).then(|| delivery.prepare_again(&message));
+            match packet.and_then(|packet| self.encode(packet, number, peer, hub)) {
+                Some(bytes) => hub.send(FrameKind::Binary, &bytes),
+                // It counts as delivered. At QoS 2 the client may hold its identifier, and gets PUBREL.
+                None => {
+                    self.advance(first_answer(message.qos), packet_id(number), false, peer, hub)?
+                }
+            }
+        }
+        while let Some((message, form)) = self.outbound.next_ready(peer.receive_maximum) {
+            if !message.is_expired(hub.unix_millis()) {
+                self.deliver(&message, form, peer, hub);
+            }
+        }
+        hub.hold_deliveries(self.outbound.is_crowded());
+        if self.outbound.free_slots(peer.receive_maximum) > 0 {
+            hub.poll_queues();
+        }
+        Ok(())
+    }
+
+    fn advance(
+        &mut self,
+        kind: Ack,
+        packet_id: u16,
+        failed: bool,
+        peer: &Peer,
+        hub: &mut dyn Hub,
+    ) -> Result<(), Fault> {
         match self.outbound.advance(packet_id, kind, failed)? {
             Progress::Unknown if kind == Ack::Received && !failed => {
                 peer.ack(Ack::Released, packet_id, Some(Code::PacketIdNotFound), hub);
@@ -90,34 +129,7 @@ impl Sender {
                 hub.save_exchange(ExchangeId::Outgoing(number), None)
             }
         }
-        self.fill_slots(peer, hub);
         Ok(())
-    }
-
-    /// Gives free slots to what must be sent again, then to what waits, then to the queues.
-    pub fn fill_slots(&mut self, peer: &Peer, hub: &mut dyn Hub) {
-        while let Some((number, (message, tags))) = self.outbound.next_resend(peer.receive_maximum)
-        {
-            let delivery = Delivery::of_tags(peer, &tags);
-            // The client may have come back with a narrower grant, or a smaller limit.
-            let packet = hub.may_hear(&message.channel).then(|| delivery.prepare_again(&message));
-            match packet.and_then(|packet| self.encode(packet, number, peer, hub)) {
-                Some(bytes) => hub.send(FrameKind::Binary, &bytes),
-                None => {
-                    self.outbound.finish(number);
-                    hub.save_exchange(ExchangeId::Outgoing(number), None);
-                }
-            }
-        }
-        while let Some((message, form)) = self.outbound.next_ready(peer.receive_maximum) {
-            if !message.is_expired(hub.unix_millis()) {
-                self.deliver(&message, form, peer, hub);
-            }
-        }
-        hub.hold_deliveries(self.outbound.is_crowded());
-        if self.outbound.free_slots(peer.receive_maximum) > 0 {
-            hub.poll_queues();
-        }
     }
 
     /// Sends a packet for the first time. One that is too large for the client counts as

@@ -51,16 +51,19 @@ impl Session {
             inbound: Default::default(),
             sender: Default::default(),
         };
-        let peer = &session.peer;
+        let (peer, mut lost) = (&session.peer, None);
         for (filter, tag) in hub.kept_subscriptions()? {
             match subscribing::renew(&filter, tag, peer, hub).map_err(|fault| (fault.code, fault)) {
                 Ok(()) => {}
                 // The same may work later, and the session should then be whole.
                 Err((Code::Unavailable | Code::QuotaExceeded, fault)) => return Err(fault),
-                Err(_) => _ = subscribing::unsubscribe(&filter, hub),
+                Err((_, fault)) => {
+                    subscribing::unsubscribe(&filter, hub);
+                    lost.get_or_insert(fault.reason);
+                }
             }
         }
-        peer.welcome(&connect, resumed.is_some(), hub)?;
+        peer.welcome(&connect, resumed.is_some(), lost.as_ref(), hub)?;
         session.will = connect.will;
         for (id, exchange) in resumed.into_iter().flatten() {
             match id {
@@ -68,7 +71,7 @@ impl Session {
                 ExchangeId::Outgoing(number) => session.sender.restore(number, exchange, peer, hub),
             }
         }
-        session.sender.fill_slots(peer, hub);
+        session.sender.fill_slots(peer, hub)?;
         Ok(session)
     }
 

@@ -3,12 +3,15 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
 use wirehub_protocols::{Event, queues::QueueEvent};
 
 use crate::broker::Outbox;
 
 pub struct Doorbell {
     pub outbox: Arc<Outbox>,
+    /// The connection's. A publisher's thread may have none.
+    pub(super) runtime: Handle,
     state: Mutex<State>,
 }
 
@@ -21,7 +24,7 @@ struct State {
 
 impl Doorbell {
     pub fn new(outbox: Arc<Outbox>) -> Arc<Self> {
-        Arc::new(Self { outbox, state: Mutex::default() })
+        Arc::new(Self { outbox, runtime: Handle::current(), state: Mutex::default() })
     }
 
     pub(super) fn ring(&self, consumer: u64) {
@@ -43,7 +46,7 @@ impl Doorbell {
     pub fn remind_after(&self, pause: impl Future + Send + 'static) {
         self.state.lock().unanswered += 1;
         let outbox = self.outbox.clone();
-        tokio::spawn(async move {
+        self.runtime.spawn(async move {
             pause.await;
             outbox.notify(Event::Queue(QueueEvent::Ready));
         });

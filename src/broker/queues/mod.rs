@@ -67,7 +67,7 @@ impl Queues {
     pub fn open(config: &QueuesConfig, store: &Arc<Store>) -> anyhow::Result<Self> {
         let common = Arc::new(Common {
             store: store.clone(),
-            limits: *config,
+            limits: config.clone(),
             total_bytes: Default::default(),
             aged_out: Default::default(),
         });

@@ -33,12 +33,6 @@ impl Kind {
         Arc::new(QueueName { kind: self, owner, text, reaches: Box::default() })
     }
 
-    /// A full queue of this kind refuses publishers. The others are one client's affair, which must
-    /// not stop a channel for everyone: they overflow, and tell that client.
-    pub fn is_shared(self) -> bool {
-        matches!(self, Self::Work | Self::Group)
-    }
-
     /// Whether it stays when its consumers go.
     pub fn is_lasting(self) -> bool {
         matches!(self, Self::Work | Self::Durable | Self::Session)

@@ -120,7 +120,7 @@ impl Registry {
         if self.listings.contains_key(name) {
             return Ok(self.get(name).expect("it was just found"));
         }
-        let limits = self.common.limits;
+        let limits = &self.common.limits;
         if self.listings.len() >= limits.count.get() {
             let cause = format!("the hub has its limit of {} queues and sessions", limits.count);
             return Err(Refusal::OverLimit(cause));
@@ -153,8 +153,8 @@ impl Registry {
     }
 
     pub fn delete(&mut self, name: &Name, writes: &mut Writes<'_>) -> usize {
-        let keys = self.get(name).map(|listing| listing.bindings.keys().cloned().collect());
-        for key in keys.unwrap_or_else(Vec::new) {
+        let bindings = self.get(name).into_iter().flat_map(|listing| listing.bindings.keys());
+        for key in bindings.cloned().collect::<Vec<_>>() {
             self.connect(name, &key, None, writes);
         }
         let Some(listing) = self.listings.remove(name) else { return 0 };

@@ -107,6 +107,7 @@ impl Client {
             let needs_check = matches!(member.queue.name.kind, Kind::Session | Kind::Durable);
             active.pending.outcomes.entry(id).or_default();
             if needs_check && !self.may_hear(&entry.message.channel) {
+                tracing::debug!(id = %self.outbox.id, "dropped a message that the grant no longer allows");
                 Queues::settle(self, lease, Outcome::Done);
                 continue;
             }

@@ -146,6 +146,7 @@ impl Queues for Client {
             Some(queue) => queue,
             None => {
                 self.core.access.check_publish(self.identity()?, Authority::Grant, channel)?;
+                self.check_shared(&Pattern::Exact(channel.clone()))?;
                 let name = Kind::Work.named(None, channel.as_str());
                 // Finding it flushes no batch, which keeps a transaction's messages in one commit.
                 match self.core.broker.queues.find(&name) {

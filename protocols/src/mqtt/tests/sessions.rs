@@ -62,6 +62,19 @@ fn a_resumed_session_repeats_what_is_unfinished_within_its_new_limit() {
 }
 
 #[test]
+fn what_no_longer_fits_is_released_and_not_sent_again() {
+    let mut client = connected(5, LASTING);
+    client.subscribe("a", 2, &[]);
+    for qos in [AtLeastOnce, ExactlyOnce] {
+        let mut message = message("a", qos);
+        message.payload = vec![0; 100].into();
+        client.enqueue("a", message);
+    }
+    let (client, packets) = resume(client, &[0x27, 0, 0, 0, 100]);
+    assert_eq!((packets, client.hub.queues.exchanges.len()), (vec![ack(0x62, 2)], 1));
+}
+
+#[test]
 fn an_incoming_qos_2_message_is_not_published_again_after_a_resume() {
     let mut client = connected(5, LASTING);
     client.ask(&publish(0x34, "a", 7, &[], b""));

@@ -1,5 +1,8 @@
 //! One queue: its backlog, and the consumers among whom it deals that out.
 
+mod dealing;
+mod expiry;
+
 use std::{
     collections::{BTreeMap, VecDeque},
     sync::{
@@ -11,26 +14,18 @@ use std::{
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use parking_lot::Mutex;
-use wirehub_protocols::{
-    ConnectionId, Event, Qos, Refusal,
-    queues::{Outcome, QueueEvent},
-};
+use wirehub_protocols::{ConnectionId, Qos, Refusal, queues::Outcome};
 
 use super::{
     Doorbell, Kind, Name,
-    backlog::{Backlog, Entry, Next},
+    backlog::{Backlog, Entry},
     records,
 };
 use crate::{
     clock,
     config::queues::QueuesConfig,
-    store::{Store, Ticket, Writes},
+    store::{Store, Writes},
 };
-
-/// What one consumer may have unsettled, whatever its prefetch.
-const WINDOW_BYTES: u64 = 16 << 20;
-/// How many expired messages are dropped under one lock.
-const EXPIRED_AT_ONCE: usize = 4096;
 
 /// What all queues share.
 pub struct Common {
@@ -97,7 +92,7 @@ impl Queue {
         if state.is_durable && qos > Qos::AtMostOnce || !state.is_flowing() {
             self.common.store.check()?;
         }
-        if self.name.kind.is_shared() && self.is_full(state) {
+        if self.refuses(state) && self.is_full(state) {
             self.drop_expired(state, clock::unix_millis());
             if self.is_full(state) {
                 return Err(Refusal::OverLimit(format!("{} is full", self.name)));
@@ -121,7 +116,7 @@ impl Queue {
             }
             // A feed publishes without asking, and cannot be refused.
             let was_admitted = message.origin.is_some() || message.qos > Qos::AtMostOnce;
-            let may_miss = !(self.name.kind.is_shared() && was_admitted);
+            let may_miss = !(self.refuses(state) && was_admitted);
             if may_miss && (state.has_overflowed || self.is_full(state)) {
                 self.overflow(state, writes);
                 continue;
@@ -226,11 +221,6 @@ impl Queue {
         self.state.lock().is_durable = is_durable;
     }
 
-    /// Drops some expired messages from the head. Returns whether there may be more.
-    pub(super) fn expire(self: &Arc<Self>, now: u64) -> bool {
-        self.drop_expired(&mut self.state.lock(), now)
-    }
-
     /// Returns how many messages it had.
     pub(super) fn delete(&self, is_listed_on_disk: bool, writes: &mut Writes<'_>) -> usize {
         let state = &mut *self.state.lock();
@@ -248,6 +238,12 @@ impl Queue {
     fn wants(&self, state: &State, qos: Qos) -> bool {
         let is_deserted = self.name.kind == Kind::Group && state.consumers.is_empty();
         !(state.is_deleted || is_deserted && qos == Qos::AtMostOnce)
+    }
+
+    /// Whether it stops publishers when it is full. One client's own queue, or a group that all have
+    /// left, must not stop a channel for everyone: that overflows, and tells its consumer.
+    fn refuses(&self, state: &State) -> bool {
+        self.name.kind == Kind::Work || self.name.kind == Kind::Group && !state.consumers.is_empty()
     }
 
     /// The limit for all queues together spares those whose consumers keep up.
@@ -273,103 +269,9 @@ impl Queue {
         }
     }
 
-    /// Deals the backlog out, in turn, to the consumers that have room.
-    fn deal(self: &Arc<Self>, state: &mut State) {
-        let count = state.consumers.len();
-        loop {
-            let mut places = (0..count).map(|offset| (state.turn + offset) % count);
-            let Some(place) = places.find(|place| state.consumers[*place].has_room()) else {
-                break;
-            };
-            let Some(entry) = self.pop(state) else { break };
-            state.turn = place + 1;
-            let (id, consumer) = state.consumers.get_index_mut(place).expect("it was just found");
-            consumer.bytes += entry.bytes;
-            consumer.inbox.push_back(entry);
-            if consumer.inbox.len() == 1 {
-                consumer.doorbell.ring(*id);
-            }
-        }
-        if state.has_overflowed && state.backlog.count == 0 {
-            for consumer in state.consumers.values_mut().filter(|it| !it.knows_of_overflow) {
-                consumer.knows_of_overflow = true;
-                let event = QueueEvent::Overflowed { is_session: self.name.kind == Kind::Session };
-                consumer.doorbell.outbox.notify(Event::Queue(event));
-            }
-        }
-    }
-
-    fn pop(self: &Arc<Self>, state: &mut State) -> Option<Entry> {
-        match state.backlog.pop(&self.common.store) {
-            Ok(Next::Entry(entry)) => return Some(entry),
-            Ok(Next::Empty) => {}
-            Ok(Next::AfterSync(ticket)) => self.deal_after(state, ticket),
-            Err(error) => {
-                tracing::error!(%error, queue = ?self.name.to_string(), "cannot read a queue");
-                state.close_consumers(&Refusal::Unavailable(format!("cannot read {}", self.name)));
-            }
-        }
-        None
-    }
-
-    fn deal_after(self: &Arc<Self>, state: &mut State, ticket: Ticket) {
-        if std::mem::replace(&mut state.is_awaiting_sync, true) {
-            return;
-        }
-        let (queue, synced) = (self.clone(), self.common.store.synced(ticket));
-        tokio::spawn(async move {
-            let outcome = synced.await;
-            let state = &mut *queue.state.lock();
-            state.is_awaiting_sync = false;
-            match outcome {
-                Ok(()) => queue.deal(state),
-                Err(refusal) => state.close_consumers(&refusal),
-            }
-        });
-    }
-
-    fn drop_expired(self: &Arc<Self>, state: &mut State, now: u64) -> bool {
-        if state.check_at >= now {
-            return false;
-        }
-        let mut writes = self.common.store.writes();
-        let mut dropped = 0;
-        while dropped < EXPIRED_AT_ONCE
-            && let Some(entry) = self.pop(state)
-        {
-            if self.deadline(&entry) >= now {
-                state.check_at = self.deadline(&entry);
-                state.backlog.put_back(entry);
-                break;
-            }
-            self.drop_entry(state, &entry, &mut writes);
-            dropped += 1;
-        }
-        if state.consumers.is_empty() {
-            state.backlog.unload(&mut writes);
-        }
-        self.deal(state);
-        dropped == EXPIRED_AT_ONCE
-    }
-
-    /// A publisher that gave a lifetime expects this. One that gave none does not, so that is logged.
-    fn drop_entry(&self, state: &mut State, entry: &Entry, writes: &mut Writes<'_>) {
-        let is_too_old = entry.message.extras().expires_at != Some(self.deadline(entry));
-        if is_too_old && self.common.aged_out.fetch_add(1, Relaxed) == 0 {
-            let queue = self.name.to_string();
-            tracing::warn!(?queue, "dropping messages that have waited for queues.message_seconds");
-        }
-        self.remove(state, entry, writes);
-    }
-
     fn remove(&self, state: &mut State, entry: &Entry, writes: &mut Writes<'_>) {
         self.common.total_bytes.fetch_sub(entry.bytes, Relaxed);
         state.backlog.remove(entry, writes);
-    }
-
-    fn deadline(&self, entry: &Entry) -> u64 {
-        let oldest = entry.queued_at + 1000 * u64::from(self.common.limits.message_seconds.get());
-        entry.message.extras().expires_at.map_or(oldest, |expiry| expiry.min(oldest))
     }
 }
 
@@ -389,17 +291,5 @@ impl State {
     /// Whether a new message would go to a consumer without touching the disk.
     fn is_flowing(&self) -> bool {
         !self.consumers.is_empty() && !self.backlog.is_spilling()
-    }
-
-    fn close_consumers(&self, refusal: &Refusal) {
-        for consumer in self.consumers.values() {
-            consumer.doorbell.outbox.close(refusal.clone().into());
-        }
-    }
-}
-
-impl Consumer {
-    fn has_room(&self) -> bool {
-        self.inbox.len() + self.leased.len() < self.prefetch && self.bytes < WINDOW_BYTES
     }
 }
