@@ -50,14 +50,14 @@ impl Demand {
     }
 
     pub fn resolve(&self, channel: &Channel) -> Result<Channel, Refusal> {
-        match self.ledger(channel.segments().next()) {
+        match self.ledger(channel.as_str()) {
             Some(ledger) => ledger.source.resolve(channel),
             None => Ok(channel.clone()),
         }
     }
 
     pub fn want(&self, pattern: &Pattern) -> Result<Option<Want>, Refusal> {
-        let Some(ledger) = self.ledger(pattern.spelled_segments().first().copied()) else {
+        let Some(ledger) = self.ledger(&pattern.spelled_segments().join(".")) else {
             return Ok(None);
         };
         let Pattern::Exact(channel) = pattern else {
@@ -73,8 +73,12 @@ impl Demand {
         Ok(Some(Want { ledger, channel: Some(channel.clone()) }))
     }
 
-    fn ledger(&self, name: Option<&str>) -> Option<Arc<Ledger>> {
-        self.sources.get(name?).map(|ledger| ledger.clone())
+    /// A source is named by one segment or by two, such as `FEED.account`. The longer name wins.
+    fn ledger(&self, name: &str) -> Option<Arc<Ledger>> {
+        let leading =
+            |dots| name.match_indices('.').nth(dots).map_or(name, |(end, _)| &name[..end]);
+        let source = self.sources.get(leading(1)).or_else(|| self.sources.get(leading(0)));
+        source.map(|ledger| ledger.clone())
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod backup;
 mod banner;
+mod call;
 mod password;
 mod remote;
 mod serve;
@@ -40,6 +41,8 @@ enum Command {
     Pub(remote::Publish),
     /// Print a running hub's messages, one JSON object a line
     Sub(remote::Subscribe),
+    /// Call an RPC method on a running hub, and print its result
+    Call(call::Call),
     /// Save all that a hub has stored, running or stopped, as one file
     Backup(backup::Backup),
     /// Make a stopped hub's store from a backup
@@ -58,6 +61,7 @@ pub fn run() -> ExitCode {
         Command::HashPassword => password::run(),
         Command::Pub(publish) => publish.run(),
         Command::Sub(subscribe) => subscribe.run(),
+        Command::Call(call) => call.run(),
         Command::Backup(backup) => backup.run(),
         Command::Restore(restore) => restore.run(),
     };

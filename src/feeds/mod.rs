@@ -4,7 +4,9 @@
 //! up by the supervisor), from a capture ([`replay`]) or out of thin air ([`demo`]). What is
 //! particular to an exchange is a [`venue::Venue`], which does no I/O.
 
+mod account;
 mod binance;
+mod calls;
 mod demand;
 mod demo;
 mod intake;
@@ -37,11 +39,13 @@ use crate::{
 
 /// Gives each feed its channels, and a task that waits for their subscribers.
 pub fn start(core: &Arc<Core>) -> anyhow::Result<()> {
-    for_each_feed(&core.config.feeds, |config| start_feed(config, &core.broker))
+    for_each_feed(&core.config.feeds, |config| start_feed(config, &core.broker))?;
+    for_each_feed(&core.config.feeds, |config| calls::start(core, config))
 }
 
 /// Finds what only a look at the disk can tell: a capture that is missing or has a bad line.
 pub fn check(configs: &[FeedConfig]) -> anyhow::Result<()> {
+    for_each_feed(configs, calls::check)?;
     for_each_feed(configs, |config| match &config.origin {
         Origin::Replay(_, playback) => replay::check(&playback.path),
         Origin::Demo | Origin::Live(..) => Ok(()),

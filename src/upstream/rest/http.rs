@@ -15,7 +15,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Http {
-    pub base: Url,
+    base: Url,
     proxy: Option<Proxy>,
     /// Made at the first request: an unused feed does not load the root certificates.
     client: OnceLock<Result<Client, String>>,

@@ -121,7 +121,8 @@ impl Rests {
         }
     }
 
-    fn pool(&self, limits: &'static Limits, base: &Url, owner: &str) -> Pool {
+    /// Shared by all who name the same limits, venue and `owner`, such as an account.
+    pub fn pool(&self, limits: &'static Limits, base: &Url, owner: &str) -> Pool {
         let site = match base.domain() {
             // Binance's live hosts count together; its test hosts, apart.
             Some(host) if host.ends_with(".binance.com") && !host.starts_with("demo-") => "live",
@@ -143,11 +144,6 @@ impl Rest {
         Self { breaker, ..self.clone() }
     }
 
-    /// A further pool at this venue, shared by the feeds that name the same `owner`.
-    pub fn pool(&self, limits: &'static Limits, owner: &str) -> Pool {
-        self.rests.pool(limits, &self.http.base, owner)
-    }
-
     pub fn breaker(&self) -> &Breaker {
         &self.breaker
     }
@@ -155,7 +151,9 @@ impl Rest {
     /// Any status is a response, except the rate limit's 429 and 418.
     pub async fn send(&self, request: Request) -> Result<Response, Error> {
         let (permit, sent) = (self.breaker.permit()?, now());
-        self.charge(&request, sent)?;
+        let mut costs = vec![(&self.weight, request.weight)];
+        costs.extend(request.surcharge.iter().map(|extra| (&extra.pool, extra.cost)));
+        charge(&costs, request.share, sent)?;
         match self.http.send(&request).await {
             Ok(response) => {
                 permit.answered(response.status);
@@ -166,18 +164,6 @@ impl Rest {
                 Err(Error::Failed(fault, cause))
             }
         }
-    }
-
-    fn charge(&self, request: &Request, now: Instant) -> Result<(), Error> {
-        // The weight's lock is always taken first.
-        let mut charges = vec![(self.weight.0.lock(), request.weight)];
-        charges.extend(request.surcharge.iter().map(|extra| (extra.pool.0.lock(), extra.cost)));
-        let waits = charges.iter().map(|(budget, cost)| budget.wait(*cost, request.share, now));
-        if let Some(wait) = waits.flatten().max() {
-            return Err(Error::OverBudget(wait));
-        }
-        charges.iter_mut().for_each(|(budget, cost)| budget.spend(*cost, now));
-        Ok(())
     }
 
     fn heed(
@@ -203,6 +189,13 @@ impl Rest {
         let (feed, status) = (&*self.feed, response.status);
         tracing::warn!(feed, status, seconds = pause.as_secs(), "pausing at a venue's rate limit");
         Err(Error::Limited(Box::new(response), pause))
+    }
+}
+
+impl Pool {
+    /// For a request that does not go over HTTP.
+    pub fn charge(&self, cost: u32, share: u32) -> Result<(), Error> {
+        charge(&[(self, cost)], share, now())
     }
 }
 
@@ -239,6 +232,17 @@ pub fn encode(text: &str) -> String {
     const RESERVED: &AsciiSet =
         &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
     utf8_percent_encode(text, RESERVED).to_string()
+}
+
+/// Takes all of the costs or none. A venue's weight always comes first, which orders the locks.
+fn charge(costs: &[(&Pool, u32)], share: u32, now: Instant) -> Result<(), Error> {
+    let mut budgets: Vec<_> = costs.iter().map(|(pool, cost)| (pool.0.lock(), *cost)).collect();
+    let waits = budgets.iter().filter_map(|(budget, cost)| budget.wait(*cost, share, now));
+    if let Some(wait) = waits.max() {
+        return Err(Error::OverBudget(wait));
+    }
+    budgets.iter_mut().for_each(|(budget, cost)| budget.spend(*cost, now));
+    Ok(())
 }
 
 #[cfg(test)]

@@ -1,0 +1,73 @@
+//! BitMEX's private tables. Each frame is passed on whole, under its table's name.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+use serde_json::json;
+use url::Url;
+
+use super::{
+    Account, Keys,
+    session::{Dialect, Out, read},
+};
+use crate::{clock, upstream::supervisor::Failure};
+
+const TABLES: &[&str] = &[
+    "order",
+    "execution",
+    "position",
+    "margin",
+    "wallet",
+    "transact",
+    "affiliate",
+    "privateNotifications",
+];
+const LOGIN_SECONDS: u64 = 60;
+
+struct Bitmex {
+    keys: Arc<Keys>,
+    url: Url,
+}
+
+#[derive(Deserialize)]
+struct Frame {
+    table: Option<String>,
+    error: Option<String>,
+    #[serde(default)]
+    success: bool,
+    #[serde(default)]
+    request: serde_json::Value,
+}
+
+impl Account<'_> {
+    pub fn offer_bitmex(&self) -> anyhow::Result<()> {
+        self.offer(TABLES, |keys| Bitmex { keys, url: self.url_or("/realtime") }).map(drop)
+    }
+}
+
+impl Dialect for Bitmex {
+    async fn begin(&mut self, out: &mut Out) -> Result<Url, Failure> {
+        let expires = clock::unix_millis() / 1000 + LOGIN_SECONDS;
+        let signature = self.keys.remember(self.keys.sign(&format!("GET/realtime{expires}")));
+        let args = json!([self.keys.key(), expires, signature]);
+        out.frames.push(json!({ "op": "authKeyExpires", "args": args }).to_string());
+        Ok(self.url.clone())
+    }
+
+    fn hear(&mut self, frame: &str, out: &mut Out) -> Result<(), Failure> {
+        match read(frame)? {
+            Frame { table: Some(table), .. } => out.events.push((table, frame.to_owned())),
+            Frame { error: Some(error), request, .. } if request["op"] == "subscribe" => {
+                out.complaint = Some(format!("a table was refused: {error:?}"));
+            }
+            Frame { error: Some(error), .. } => {
+                return Err(Failure::new(format!("the venue answered {error:?}")));
+            }
+            Frame { success: true, request, .. } if request["op"] == "authKeyExpires" => {
+                out.frames.push(json!({ "op": "subscribe", "args": TABLES }).to_string());
+            }
+            Frame { success, .. } => out.is_logged_in |= success,
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,65 @@
+//! What an answer of Binance's means: a result, a refusal, or doubt.
+
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use crate::{
+    feeds::calls::Failure,
+    upstream::rest::{Error, Response},
+};
+
+const TOO_MANY_ORDERS: i32 = -1015;
+/// With any status, these leave it open whether the matching engine has acted.
+const DOUBTFUL: [i32; 4] = [-1000, -1001, -1006, -1007];
+/// A longer body is no error, and is not searched for one.
+const LONGEST_ERROR: usize = 16 * 1024;
+
+#[derive(Deserialize)]
+struct VenueError {
+    code: i32,
+    #[serde(default)]
+    msg: String,
+}
+
+/// `wipe` takes the request's signature out of what the venue says.
+pub fn read(
+    answer: Result<Response, Error>,
+    wipe: impl Fn(&str) -> String,
+) -> Result<Box<RawValue>, Failure> {
+    let quote = |error: &VenueError| format!("{} (code {})", wipe(&error.msg), error.code);
+    let Response { status, body, .. } = answer.map_err(|error| match &error {
+        Error::Limited(response, _) if let Some(own) = error_in(&response.body) => {
+            Failure::Limited(format!("{error}: {}", quote(&own)))
+        }
+        _ => error.into(),
+    })?;
+    let is_refusal = (400..500).contains(&status) && status != 408;
+    let is_success = (200..300).contains(&status);
+    match error_in(&body) {
+        Some(error) if (is_refusal || is_success) && !DOUBTFUL.contains(&error.code) => {
+            let body = Some(wipe(String::from_utf8_lossy(&body).trim()));
+            Err(Failure::Refused { code: error.code, message: quote(&error), body })
+        }
+        Some(error) => {
+            Err(Failure::InDoubt(format!("the venue answered {status}: {}", quote(&error))))
+        }
+        None if is_success => serde_json::from_slice(&body)
+            .map_err(|_| Failure::InDoubt("the venue's answer is not JSON".into())),
+        None if is_refusal => {
+            let message = format!("the venue answered {status}");
+            Err(Failure::Refused { code: Failure::NO_CODE, message, body: None })
+        }
+        None => Err(Failure::InDoubt(format!("the venue answered {status}"))),
+    }
+}
+
+pub fn is_about_orders(body: &[u8]) -> bool {
+    error_in(body).is_some_and(|error| error.code == TOO_MANY_ORDERS)
+}
+
+/// Some futures calls report success as `{"code": 200}`.
+fn error_in(body: &[u8]) -> Option<VenueError> {
+    let is_likely = body.len() <= LONGEST_ERROR && body.trim_ascii_start().starts_with(b"{");
+    let error: VenueError = is_likely.then(|| serde_json::from_slice(body).ok())??;
+    (error.code < 0).then_some(error)
+}

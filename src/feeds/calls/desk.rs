@@ -1,0 +1,218 @@
+//! The rules that every call to a venue passes, whichever the venue.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use serde::Serialize;
+use serde_json::value::RawValue;
+use tokio::{sync::watch, time::Instant};
+use wirehub_protocols::{
+    Refusal,
+    rpc::{CallError, Outcome},
+};
+
+use super::{
+    Exchange, Failure, Keys,
+    params::Params,
+    sharing::{Flights, LastGood},
+    table::{Level, Spec},
+};
+use crate::{
+    broker::rpc::{self, Method, Request},
+    core::Core,
+};
+
+const PATIENCE: Duration = Duration::from_secs(10);
+const AUDIT: &str = "wirehub::audit";
+
+/// One feed's calls.
+pub struct Desk {
+    feed: String,
+    methods: &'static [Spec],
+    exchange: Arc<dyn Exchange>,
+    keys: Option<Arc<Keys>>,
+    trading: bool,
+    patience: Duration,
+    last_call: watch::Sender<bool>,
+    flights: Flights,
+    last_good: LastGood,
+}
+
+struct Call {
+    desk: Arc<Desk>,
+    spec: &'static Spec,
+}
+
+/// An entry of `FEED.Methods`.
+#[derive(Serialize)]
+struct Description {
+    name: &'static str,
+    level: Level,
+    request: String,
+    max_weight: u32,
+    required: Vec<&'static str>,
+    one_of: Vec<&'static [&'static str]>,
+    optional: Vec<&'static str>,
+}
+
+impl Desk {
+    pub fn open(
+        core: &Core,
+        feed: &str,
+        methods: &'static [Spec],
+        exchange: Arc<dyn Exchange>,
+        keys: Option<Arc<Keys>>,
+        trading: bool,
+    ) {
+        let desk = Arc::new(Self {
+            feed: feed.to_owned(),
+            methods,
+            exchange,
+            keys,
+            trading,
+            // Ends before the RPC layer's timeout, whose error could not name the order.
+            patience: PATIENCE.min(core.config.rpc.timeout().mul_f64(0.8)),
+            last_call: core.last_call.clone(),
+            flights: Flights::default(),
+            last_good: LastGood::default(),
+        });
+        let registry = &core.broker.rpc;
+        for spec in methods {
+            let call = Call { desk: desk.clone(), spec };
+            registry.register(&format!("{}.{}", desk.feed, spec.name), call);
+        }
+        registry.register(&format!("{}.Methods", desk.feed), move |_| async move {
+            rpc::result(&methods.iter().map(Description::of).collect::<Vec<_>>())
+        });
+    }
+
+    fn admit(&self, spec: &Spec, request: &Request) -> Result<Params, CallError> {
+        let obstacle = match spec.level {
+            Level::Market => None,
+            _ if request.caller.subject.is_none() => Some("anonymous clients get only market data"),
+            Level::Trade if !self.trading => Some("this feed does not have `trading = true`"),
+            _ if self.keys.is_none() => Some("this feed has no `api_key`"),
+            _ => None,
+        };
+        if let Some(obstacle) = obstacle {
+            return Err(Refusal::Forbidden(format!("call {:?}: {obstacle}", request.method)).into());
+        }
+        Params::read(&request.params, spec, self.methods)
+            .map_err(|cause| CallError::InvalidParams(self.wipe(&cause)))
+    }
+
+    async fn market(self: Arc<Self>, spec: &'static Spec, params: Params) -> Outcome {
+        let (call, desk) = (format!("{}{params}", spec.name), self.clone());
+        let flight = self.flights.join(
+            call.clone(),
+            Box::pin(async move {
+                let (sent, breaker) =
+                    (desk.send(spec, &params).await, desk.exchange.market_breaker());
+                match &sent {
+                    Ok(result) if breaker.allows_fallback() => desk.last_good.keep(call, result),
+                    Err(Failure::Open(_)) => {
+                        if let Some(stale) = desk.last_good.recall(&call) {
+                            breaker.count_fallback();
+                            return stale;
+                        }
+                    }
+                    _ => {}
+                }
+                sent.map_err(|failure| desk.explain(failure, spec, &params))
+            }),
+        );
+        flight.await
+    }
+
+    /// Logs before it sends, so that not even a crash leaves an order without a trace.
+    async fn trade(&self, spec: &'static Spec, request: Request) -> Outcome {
+        let (caller, method) = (request.caller.subject.as_deref(), request.method.as_str());
+        let audit = |stage: &str, detail: &str| {
+            let caller = caller.unwrap_or("(anonymous)");
+            tracing::info!(target: AUDIT, ?caller, method, ?detail, "audit: trade call {stage}");
+        };
+        let params =
+            self.admit(spec, &request).inspect_err(|error| audit("refused", &error.to_string()))?;
+        // A hub that is stopping waits a little for this, so that the outcome is logged.
+        let _unfinished = self.last_call.subscribe();
+        audit("begun", &self.wipe(&params.to_string()));
+        let outcome = self.send(spec, &params).await.map_err(|it| self.explain(it, spec, &params));
+        let ids = self.wipe(&params.order_ids().join(", "));
+        match &outcome {
+            Ok(_) => audit("done", &ids),
+            Err(error @ CallError::OutcomeUnknown(_)) => audit("in doubt", &error.to_string()),
+            Err(error) => audit("failed", &format!("{ids}: {error}")),
+        }
+        outcome
+    }
+
+    async fn send(&self, spec: &'static Spec, params: &Params) -> Result<Box<RawValue>, Failure> {
+        self.exchange.send(spec, params, Instant::now() + self.patience).await
+    }
+
+    fn explain(&self, failure: Failure, spec: &Spec, params: &Params) -> CallError {
+        match failure {
+            Failure::Open(open) => Refusal::from(open).into(),
+            Failure::NotSent(cause) => {
+                Refusal::Unavailable(format!("nothing was sent: {}", self.wipe(&cause))).into()
+            }
+            Failure::Limited(cause) => Refusal::OverLimit(self.wipe(&cause)).into(),
+            Failure::Refused { code, message, body } => CallError::Answered {
+                code,
+                message: self.wipe(&message),
+                data: body.map(|body| self.wipe(&body)),
+            },
+            Failure::InDoubt(cause) if spec.level == Level::Trade => {
+                let advice = match params.order_ids().join(", ") {
+                    ids if ids.is_empty() => "look at the account".to_owned(),
+                    ids => format!("look it up by {ids}"),
+                };
+                let text =
+                    format!("{cause}. It may have taken effect, and was not sent again: {advice}");
+                CallError::OutcomeUnknown(self.wipe(&text))
+            }
+            Failure::InDoubt(cause) => CallError::Failed(self.wipe(&cause)),
+        }
+    }
+
+    fn wipe(&self, text: &str) -> String {
+        self.keys.as_ref().map_or_else(|| text.to_owned(), |keys| keys.wipe(text))
+    }
+}
+
+impl Method for Call {
+    fn guard_depth(&self) -> usize {
+        usize::from(self.spec.level != Level::Market)
+    }
+
+    fn answer(&self, request: Request) -> BoxFuture<'static, Outcome> {
+        let (desk, spec) = (self.desk.clone(), self.spec);
+        async move {
+            match spec.level {
+                Level::Market => desk.clone().market(spec, desk.admit(spec, &request)?).await,
+                Level::Account => {
+                    let params = desk.admit(spec, &request)?;
+                    desk.send(spec, &params).await.map_err(|it| desk.explain(it, spec, &params))
+                }
+                Level::Trade => desk.trade(spec, request).await,
+            }
+        }
+        .boxed()
+    }
+}
+
+impl Description {
+    fn of(spec: &'static Spec) -> Self {
+        let (single, one_of): (Vec<_>, _) =
+            spec.required.iter().map(Vec::as_slice).partition(|group| group.len() == 1);
+        Self {
+            name: spec.name,
+            level: spec.level,
+            request: spec.target(),
+            max_weight: spec.weight.most,
+            required: single.concat(),
+            one_of,
+            optional: spec.optional().map(|param| param.name).collect(),
+        }
+    }
+}
