@@ -18,7 +18,7 @@ pub struct State(Option<Box<Attendance>>);
 
 struct Attendance {
     realm: Arc<dyn Realm>,
-    /// No more than the connection's subscriptions, and most often one.
+    /// Sorted by channel. No more than the connection's subscriptions, and most often one.
     seats: SmallVec<[Seat; 1]>,
     user: Option<ByteString>,
 }
@@ -51,34 +51,31 @@ impl Presence for Client {
     fn join(&mut self, mut join: Join) -> Result<Joined, Refusal> {
         let attendance = self.presence.attendance()?;
         let realm = attendance.realm.clone();
-        if attendance.find(&join.channel).is_some() {
-            return Ok(Joined {
-                is_new: false,
-                retained: 0,
-                members: realm.members(&join.channel),
-            });
-        }
+        let Err(place) = attendance.find(&join.channel) else {
+            let members = realm.members(&join.channel);
+            return Ok(Joined { is_new: false, retained: 0, members });
+        };
         let seat = Seat { channel: join.channel.clone(), member: join.member.take().map(Box::new) };
         let mut retained = 0;
         let members = realm.join(self.outbox.id, &seat, &mut || {
             self.subscribe(join.subscription()).map(|count| retained = count)
         })?;
-        self.presence.attendance()?.seats.push(seat);
+        self.presence.attendance()?.seats.insert(place, seat);
         Ok(Joined { is_new: true, retained, members })
     }
 
     fn leave(&mut self, channel: &Channel) {
         self.unsubscribe(channel.as_str());
         if let Ok(attendance) = self.presence.attendance()
-            && let Some(index) = attendance.find(channel)
+            && let Ok(index) = attendance.find(channel)
         {
-            attendance.realm.leave(&attendance.seats.swap_remove(index), Departure::Unsubscribed);
+            attendance.realm.leave(&attendance.seats.remove(index), Departure::Unsubscribed);
         }
     }
 
     fn member_id(&self, channel: &Channel) -> Option<ByteString> {
         let attendance = self.presence.0.as_ref()?;
-        Some(attendance.seats[attendance.find(channel)?].member.as_ref()?.id.clone())
+        Some(attendance.seats[attendance.find(channel).ok()?].member.as_ref()?.id.clone())
     }
 
     fn sign_in(
@@ -109,7 +106,8 @@ impl State {
 }
 
 impl Attendance {
-    fn find(&self, channel: &Channel) -> Option<usize> {
-        self.seats.iter().position(|seat| seat.channel == *channel)
+    /// Where the seat on `channel` is, or would be.
+    fn find(&self, channel: &Channel) -> Result<usize, usize> {
+        self.seats.binary_search_by(|seat| seat.channel.cmp(channel))
     }
 }

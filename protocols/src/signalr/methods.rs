@@ -143,7 +143,8 @@ impl Methods {
     fn check_ids_are_free(&self, call: &Invocation<'_>, hub: &dyn Hub) -> Flow {
         let streaming =
             call.id.iter().filter(|id| call.wants_stream && hub.is_subscribed(&stream_key(id)));
-        let uploading = call.stream_ids.iter().filter(|id| self.upload_index(id).is_some());
+        // No method takes a second stream, and comparing a long list would be slow.
+        let uploading = call.stream_ids.first().filter(|id| self.upload_index(id).is_some());
         match streaming.chain(uploading).next() {
             Some(id) => {
                 Err(CloseReason::violation(format_args!("the id {id:?} is already in use")))

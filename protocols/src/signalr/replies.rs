@@ -11,14 +11,15 @@ use crate::{Flow, Hub, Refusal, rpc::CallId};
 
 #[derive(Debug)]
 pub struct Replies {
-    queue: VecDeque<Reply>,
+    /// Each with its own call, or else the last one before it. Those count up, so they are sorted.
+    queue: VecDeque<(CallId, Reply)>,
     held_bytes: usize,
     limit: usize,
 }
 
 #[derive(Debug)]
 enum Reply {
-    Awaited { call: CallId, id: Box<str> },
+    Awaited { id: Box<str> },
     Ready(Vec<u8>),
 }
 
@@ -35,17 +36,15 @@ impl Replies {
         hub: &mut dyn Hub,
     ) -> Flow {
         let frame = output.format.spell(&Outgoing::Completion { id, ending });
-        if self.queue.is_empty() {
-            return output.complete(&frame, hub);
-        }
+        let Some(&(last_call, _)) = self.queue.back() else { return output.complete(&frame, hub) };
         self.held_bytes += frame.capacity();
-        self.queue.push_back(Reply::Ready(frame));
+        self.queue.push_back((last_call, Reply::Ready(frame)));
         self.check_limit()
     }
 
     /// Keeps the invocation's place until [`Self::finish`]. The hub limits the calls in flight.
     pub fn expect(&mut self, call: CallId, id: &str) {
-        self.queue.push_back(Reply::Awaited { call, id: id.into() });
+        self.queue.push_back((call, Reply::Awaited { id: id.into() }));
     }
 
     pub fn finish(
@@ -55,18 +54,17 @@ impl Replies {
         output: &mut Output,
         hub: &mut dyn Hub,
     ) -> Flow {
-        for reply in &mut self.queue {
-            if let Reply::Awaited { call, id } = reply
-                && *call == finished
-            {
-                let frame = output.format.spell(&Outgoing::Completion { id, ending });
-                self.held_bytes += frame.capacity();
-                *reply = Reply::Ready(frame);
-                break;
-            }
+        let place = self.queue.partition_point(|(call, _)| call.0 < finished.0);
+        if let Some((call, reply)) = self.queue.get_mut(place)
+            && *call == finished
+            && let Reply::Awaited { id } = reply
+        {
+            let frame = output.format.spell(&Outgoing::Completion { id, ending });
+            self.held_bytes += frame.capacity();
+            *reply = Reply::Ready(frame);
         }
-        let is_ready = |reply: &mut Reply| matches!(reply, Reply::Ready(_));
-        while let Some(Reply::Ready(frame)) = self.queue.pop_front_if(is_ready) {
+        let is_ready = |(_, reply): &mut (_, Reply)| matches!(reply, Reply::Ready(_));
+        while let Some((_, Reply::Ready(frame))) = self.queue.pop_front_if(is_ready) {
             self.held_bytes -= frame.capacity();
             output.complete(&frame, hub)?;
         }
