@@ -1,7 +1,7 @@
 //! The first exchange, which is JSON whichever format it picks.
 
 use super::{
-    Transport,
+    QUOTED_CHARS, Transport,
     json_format::{self, SEPARATOR},
     wire::Format,
 };
@@ -20,7 +20,7 @@ pub fn read(request: &[u8], transport: Transport) -> Result<Agreed, String> {
     }
 
     let Request { protocol, version } = json_format::read_object(request)
-        .map_err(|cause| format!("malformed SignalR handshake: {cause}"))?;
+        .map_err(|cause| format!("malformed SignalR handshake: {cause:.QUOTED_CHARS$}"))?;
     let format = match protocol.to_ascii_lowercase().as_str() {
         "json" => Format::Json,
         "messagepack" if transport == Transport::ServerSentEvents => {

@@ -28,6 +28,9 @@ use crate::{
     CloseReason, Event, Flow, FrameKind, Hub, KeepAlive, Protocol, Reassembly, rpc::CallEvent,
 };
 
+/// A parser's error may quote a whole message, and the reason for a close is logged.
+const QUOTED_CHARS: usize = 200;
+
 /// What all of a hub's SignalR connections have in common.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Settings {
@@ -92,7 +95,9 @@ impl SignalR {
 
     fn handle_message(&mut self, body: &[u8], hub: &mut dyn Hub) -> Flow {
         let incoming = self.output.format.read(body).map_err(|cause| {
-            CloseReason::violation(format_args!("malformed SignalR message: {cause}"))
+            CloseReason::violation(format_args!(
+                "malformed SignalR message: {cause:.QUOTED_CHARS$}"
+            ))
         })?;
         let output = &mut self.output;
         if let Some(ledger) = &mut output.ledger

@@ -98,3 +98,13 @@ fn close_says_whether_to_come_back() {
 fn an_idle_connection_is_small() {
     assert!(size_of::<SignalR>() <= 192, "{} bytes", size_of::<SignalR>());
 }
+
+#[test]
+fn the_reason_for_a_close_quotes_little_of_the_input() {
+    let long = "é".repeat(300);
+    for (mut rig, field) in [(open(Transport::WebSocket), "version"), (connected(), "type")] {
+        rig.say(json!({ field: long }));
+        let error = rig.heard_error();
+        assert!(error.starts_with("malformed SignalR") && !error.contains(&long), "{error}");
+    }
+}
