@@ -1,6 +1,7 @@
 //! Values from JSON to MessagePack, and back.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
+use chrono::{DateTime, Datelike, SecondsFormat};
 use rmpv::ValueRef;
 use serde::ser::{Error, Serialize, Serializer};
 use serde_json::value::RawValue;
@@ -159,26 +160,11 @@ fn timestamp(bytes: &[u8]) -> Option<String> {
         12 => (number(&bytes[4..]), number(&bytes[..4])),
         _ => return None,
     };
-    let seconds = seconds.cast_signed();
-    let (year, month, day) = civil_date(seconds.div_euclid(86_400));
-    let time = seconds.rem_euclid(86_400);
-    let (hour, minute, second) = (time / 3600, time / 60 % 60, time % 60);
-    let fraction = format!("{nanos:09}");
-    let fraction = &fraction[..if nanos % 1_000_000 == 0 { 3 } else { 9 }];
-    ((0..=9999).contains(&year) && nanos < 1_000_000_000).then(|| {
-        format!("{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{fraction}Z")
-    })
-}
-
-/// The Gregorian date some days after 1970-01-01. Years are counted from March, so that a leap
-/// day comes last, in cycles of 400.
-fn civil_date(unix_days: i64) -> (i64, i64, i64) {
-    let days = unix_days + 719_468;
-    let (cycle, day) = (days.div_euclid(146_097), days.rem_euclid(146_097));
-    let year = (day - day / 1460 + day / 36_524 - day / 146_096) / 365;
-    let day = day - (365 * year + year / 4 - year / 100);
-    let month = (5 * day + 2) / 153;
-    (cycle * 400 + year + month / 10, (month + 2) % 12 + 1, day - (153 * month + 2) / 5 + 1)
+    // chrono would take more than a second of nanoseconds for a leap second.
+    let nanos = u32::try_from(nanos).ok().filter(|nanos| *nanos < 1_000_000_000)?;
+    let time = DateTime::from_timestamp(seconds.cast_signed(), nanos)?;
+    let digits = if nanos % 1_000_000 == 0 { SecondsFormat::Millis } else { SecondsFormat::Nanos };
+    (0..=9999).contains(&time.year()).then(|| time.to_rfc3339_opts(digits, true))
 }
 
 #[cfg(test)]
