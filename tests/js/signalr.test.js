@@ -103,11 +103,13 @@ for (const variant of VARIANTS) {
 test("MessagePack's bytes and dates reach a JSON client", async (t) => {
   const hub = await startHub(t);
   const [packed, json] = [await connect(t, hub, { format: "MessagePack" }), await connect(t, hub)];
+  const streamed = stream(json.connection, "a");
   for (const { connection } of [packed, json]) await connection.invoke("Subscribe", "a");
 
   await packed.connection.invoke("Publish", "a", Uint8Array.of(0xff, 0));
   assert.deepEqual([...(await packed.messages.next()).data], [0xff, 0]);
   assert.deepEqual(await json.messages.next(), { channel: "a", data: "/wA=", meta: { encoding: "base64" } });
+  assert.deepEqual(await streamed.items.next(), { encoding: "base64", data: "/wA=" });
 
   const dates = [0, -1, 1_709_251_199_999, 253_402_300_799_000].map((millis) => new Date(millis));
   await packed.connection.invoke("Publish", "a", dates);

@@ -78,12 +78,16 @@ pub fn write(outgoing: &Outgoing<'_>, out: &mut Vec<u8>) {
         Outgoing::StreamItem { id, message } => {
             let data = Data::of(message);
             start(kind::STREAM_ITEM, out);
-            if data.is_binary() {
-                out.extend_from_slice(br#","headers":{"encoding":"base64"}"#);
-            }
             write_id(id, out);
-            out.extend_from_slice(br#","item":"#);
-            data.write(out);
+            if data.is_binary() {
+                // The mark goes inside the item, which is all that clients show to an application.
+                out.extend_from_slice(br#","item":{"encoding":"base64","data":"#);
+                data.write(out);
+                out.push(b'}');
+            } else {
+                out.extend_from_slice(br#","item":"#);
+                data.write(out);
+            }
         }
         Outgoing::Completion { id, ending } => {
             start(kind::COMPLETION, out);

@@ -132,12 +132,12 @@ fn a_stream_runs_until_it_is_cancelled() {
     rig.say(json!({ "type": 5, "invocationId": "unknown" }));
     rig.say(json!({ "type": 5, "invocationId": "7" }));
     rig.deliver(&message("a", "unheard"));
-    let headers = json!({ "encoding": "base64" });
+    let marked = json!({ "encoding": "base64", "data": "/w==" });
     assert_eq!(
         rig.heard(),
         [
             json!({ "type": 2, "invocationId": "7", "item": [1] }),
-            json!({ "type": 2, "invocationId": "7", "item": "/w==", "headers": headers }),
+            json!({ "type": 2, "invocationId": "7", "item": marked }),
             completion("7"),
         ]
     );
