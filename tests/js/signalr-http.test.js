@@ -182,6 +182,18 @@ test("the token may change during a connection, and the user may not", async (t)
   assert.equal(await poll(), "{}\x1e");
 });
 
+test("a poller whose token has expired hears nothing but that, and its connection ends", async (t) => {
+  const hub = await startHub(t, `${OPEN}\n[signalr]\ndisconnect_seconds = 2`);
+  const token = await hub.token({ subscribe: ["a"], ttl: 4 });
+  const { request, status, poll } = await open(hub, undefined, { authorization: `Bearer ${token}` });
+  await poll();
+  await status("POST", { body: HANDSHAKE + SUBSCRIBE });
+  await until(async () => (await status("GET")) === 401, "the token to expire");
+  await hub.publish("a", "too late");
+  assert.match((await (await request("GET")).json()).error.message, /the token has expired/);
+  await until(() => /connection closed.*the token has expired/.test(hub.output()), "the connection to end");
+});
+
 test("polling connections are limited in number", async (t) => {
   const hub = await startHub(t, `${OPEN}\n[signalr]\npolling_connections = 1`);
   const [first, second] = [await open(hub), await open(hub)];

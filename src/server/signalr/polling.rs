@@ -16,10 +16,10 @@ use wirehub_protocols::{CloseReason, Framing, Refusal, signalr::Transport};
 use super::{
     Visit,
     remote::Remote,
-    sessions::{self, Carrier, SessionId, Sessions},
+    sessions::{self, Carrier, SessionId, Sessions, time_left},
 };
 use crate::{
-    clock,
+    access::Identity,
     server::{ApiError, Link, pipe},
 };
 
@@ -50,11 +50,8 @@ pub(super) async fn poll(sessions: &Arc<Sessions>, visit: &Visit) -> Result<Resp
         // The client waits for this first answer before it sends its handshake.
         (id, Carrier::Unclaimed { .. }) => start(sessions, id, visit).map(|()| Some(Vec::new()))?,
         (id, Carrier::Polling(_, polls)) => {
-            let token_lasts = visit.identity.expires_at.map_or(Duration::MAX, |expiry| {
-                Duration::from_millis(expiry.saturating_sub(clock::unix_millis()))
-            });
-            let patience = sessions.core.config.signalr.poll_timeout().min(token_lasts);
-            let body = polls.next(patience).await;
+            let patience = sessions.core.config.signalr.poll_timeout();
+            let body = polls.next(patience, &visit.identity).await;
             if polls.state.borrow().stopped {
                 sessions.remove(id);
             }
@@ -88,7 +85,9 @@ fn start(sessions: &Arc<Sessions>, id: SessionId, visit: &Visit) -> Result<(), A
             reason = polls.left(patience) => reason,
             () = polls.collect(&mut output) => polls.left(patience).await,
         };
-        outbox.close(reason);
+        // A client whose polls are refused is not lost.
+        let has_expired = reason == CloseReason::Lost && registration.has_lapsed();
+        outbox.close(if has_expired { CloseReason::TokenExpired } else { reason });
         drop((registration, slot));
     });
     Ok(())
@@ -100,11 +99,13 @@ impl Polls {
     }
 
     /// Waits for messages. `None` tells the client to poll no more, or this poll that it is replaced.
-    async fn next(&self, patience: Duration) -> Option<Vec<u8>> {
+    async fn next(&self, patience: Duration, who: &Identity) -> Option<Vec<u8>> {
         let poll = OpenPoll::new(&self.state);
         let is_over = |state: &State| state.stopped || state.latest != poll.number;
         let is_ready = |state: &State| is_over(state) || state.closed || !state.queued.is_empty();
-        if timeout(patience, self.until(is_ready)).await.is_err() {
+        let waited = timeout(patience.min(time_left(who)), self.until(is_ready)).await;
+        // A timer can ring late, and by then there may be messages that the token is too old for.
+        if waited.is_err() || time_left(who).is_zero() {
             return Some(Vec::new());
         }
         let mut body = None;
@@ -170,5 +171,19 @@ impl<'a> OpenPoll<'a> {
 impl Drop for OpenPoll<'_> {
     fn drop(&mut self) {
         self.state.send_modify(|state| state.open_polls -= 1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_poll_that_outlives_its_token_leaves_the_messages_to_the_next() {
+        let state = watch::Sender::new(State { queued: b"news".into(), ..State::default() });
+        let polls = Polls { input: mpsc::channel(1).0, state };
+        let expired = Identity { expires_at: Some(1), ..Identity::default() };
+        assert_eq!(polls.next(Duration::MAX, &expired).await.unwrap(), b"");
+        assert_eq!(polls.next(Duration::MAX, &Identity::default()).await.unwrap(), b"news");
     }
 }

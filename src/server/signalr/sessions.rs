@@ -1,6 +1,11 @@
 //! The negotiated connections, by the secret id that their requests carry.
 
-use std::{collections::VecDeque, fmt, sync::Arc, time::Instant};
+use std::{
+    collections::VecDeque,
+    fmt,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use axum::http::StatusCode;
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
@@ -168,6 +173,14 @@ impl Sessions {
     }
 }
 
+impl Registration {
+    /// Whether the latest token that a request presented has expired.
+    pub fn has_lapsed(&self) -> bool {
+        let session = self.sessions.by_id.get(&self.id);
+        session.is_some_and(|session| time_left(&session.identity).is_zero())
+    }
+}
+
 impl Drop for Registration {
     fn drop(&mut self) {
         self.sessions.remove(self.id);
@@ -202,12 +215,17 @@ pub fn other_transport() -> ApiError {
     ApiError::new(StatusCode::BAD_REQUEST, "a connection cannot change its transport")
 }
 
+/// Until the token of `who` expires.
+pub fn time_left(who: &Identity) -> Duration {
+    let left = |expiry: u64| Duration::from_millis(expiry.saturating_sub(clock::unix_millis()));
+    who.expires_at.map_or(Duration::MAX, left)
+}
+
 /// Whether `new` may go on with the connection of `old`.
 fn check_succession(old: &Identity, new: &Identity) -> Result<(), Refusal> {
-    let has_lapsed = old.expires_at.is_some_and(|expiry| expiry <= clock::unix_millis());
     if old.subject != new.subject {
         Err(Refusal::Forbidden("use another user's connection".into()))
-    } else if has_lapsed && old.grant != new.grant {
+    } else if time_left(old).is_zero() && old.grant != new.grant {
         // What was queued since then is for a grant that nobody holds.
         Err(Refusal::Forbidden("change the grant of a connection whose token has expired".into()))
     } else {
