@@ -36,6 +36,7 @@ test("a refused connection gets an error, and a close with the same code", async
   const only = await app.connectBare();
   for (const [path, code] of [
     ["nobody?protocol=7", 4001],
+    ["?protocol=7", 4001],
     ["off-key?protocol=7", 4003],
     ["app-key?protocol=7", 4004],
     ["app-key/more?protocol=7", 4005],

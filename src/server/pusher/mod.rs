@@ -51,6 +51,7 @@ pub fn routes(core: &Arc<Core>) -> anyhow::Result<Router<Arc<Core>>> {
         tenants.by_key.insert(settings.key.clone(), tenant.clone());
     }
     Ok(Router::new()
+        .route("/app/", get(connect))
         .route("/app/{*key}", get(connect))
         .route("/apps/{id}/{*route}", any(api::handle))
         .layer(Extension(Arc::new(tenants))))
@@ -60,13 +61,13 @@ async fn connect(
     State(core): State<Arc<Core>>,
     Extension(tenants): Extension<Arc<Tenants>>,
     Extension(Peer(peer)): Extension<Peer>,
-    Path(key): Path<String>,
+    key: Option<Path<String>>,
     Query(query): Parameters,
     upgrade: Upgrade,
 ) -> Response {
     let version = query.iter().find(|(name, _)| name == "protocol").map(|(_, value)| &**value);
     let arrival = |identity| Arrival { protocol: ProtocolName::Pusher, peer, identity };
-    let tenant = match tenants.admit(&key, version) {
+    let tenant = match tenants.admit(key.as_ref().map_or("", |key| key), version) {
         Ok(tenant) => tenant.clone(),
         Err(rejection) => return upgrade.serve(arrival(None), rejection),
     };
