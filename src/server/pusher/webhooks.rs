@@ -173,3 +173,41 @@ impl Sender {
         &self.app.settings().id
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::{io::AsyncReadExt, net::TcpSocket};
+    use wirehub_protocols::{Channel, presence::Change, pusher::Settings};
+
+    use super::*;
+    use crate::config::Config;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_batch_that_keeps_failing_is_given_up_for_the_next() {
+        // Until it listens, this refuses every connection.
+        let receiver = TcpSocket::new_v4().unwrap();
+        receiver.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let url = Url::parse(&format!("http://{}", receiver.local_addr().unwrap())).unwrap();
+        let core = Core::new(Config::default()).unwrap();
+        let app = Arc::new(App::new(Settings { id: "a".into(), ..Settings::default() }));
+        let webhooks = start(&core, &app, &url).unwrap();
+        let occupy = |name| {
+            let channel = Channel::parse(name).unwrap();
+            webhooks.observe(&Activity { channel, change: Change::Occupied });
+        };
+
+        occupy("first");
+        sleep(RETRY_FOR + 2 * (LONGEST_PAUSE + REQUEST_TIMEOUT)).await;
+        tokio::time::resume();
+        let receiver = receiver.listen(1).unwrap();
+        core.breakers.find("webhook.a").unwrap().reset();
+        occupy("second");
+
+        let (mut socket, mut request) = (receiver.accept().await.unwrap().0, Vec::new());
+        while !request.ends_with(b"]}") {
+            assert!(socket.read_buf(&mut request).await.unwrap() > 0);
+        }
+        let request = String::from_utf8(request).unwrap();
+        assert!(request.contains("second") && !request.contains("first"), "{request}");
+    }
+}
