@@ -139,7 +139,6 @@ impl Config {
         channels::check(&self.channels)?;
         datasets::check(&self.datasets)?;
         self.limits.check()?;
-        self.pusher.check()?;
         self.breaker.check()?;
         self.rpc.check()?;
 
@@ -149,6 +148,8 @@ impl Config {
             self.feeds = if self.feeds.is_empty() { feeds::defaults() } else { self.feeds };
             self.is_open_for_trying = !self.has_access_settings();
         }
+        // Only now are the feeds known.
+        self.pusher.check(&self.feeds)?;
         if self.is_open_for_trying {
             let everything: Box<[_]> = Pattern::parse("#").into_iter().collect();
             self.auth.anonymous = Some(Grant {

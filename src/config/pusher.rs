@@ -7,7 +7,7 @@ use wirehub_protocols::{
     pusher::{Limits, Settings},
 };
 
-use super::{Problem, Secret};
+use super::{Problem, Secret, datasets::CHANNEL_PREFIX, feeds::FeedConfig};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -85,8 +85,16 @@ impl PusherConfig {
         }
     }
 
-    pub(super) fn check(&self) -> Result<(), Problem> {
+    pub(super) fn check(&self, feeds: &[FeedConfig]) -> Result<(), Problem> {
         for (index, app) in self.apps.iter().enumerate() {
+            let problem = |key, cause| Problem::new(format!("pusher.apps[{index}].{key}"), cause);
+            if let Some(Prefix(segment)) = &app.prefix {
+                if feeds.iter().any(|feed| feed.name == **segment) {
+                    return Err(problem("prefix", "a feed has its channels there"));
+                } else if CHANNEL_PREFIX.strip_suffix('.') == Some(segment) {
+                    return Err(problem("prefix", "tables have their channels there"));
+                }
+            }
             for earlier in &self.apps[..index] {
                 let (key, cause) = if app.id == earlier.id {
                     ("id", "an earlier app has this id")
@@ -99,7 +107,7 @@ impl PusherConfig {
                 } else {
                     ("prefix", "only one app may have no prefix, or they would share channels")
                 };
-                return Err(Problem::new(format!("pusher.apps[{index}].{key}"), cause));
+                return Err(problem(key, cause));
             }
         }
         Ok(())
@@ -161,4 +169,25 @@ impl TryFrom<String> for Prefix {
 fn is_made_of(text: &str, punctuation: &[u8]) -> bool {
     let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || punctuation.contains(&byte);
     !text.is_empty() && text.bytes().all(is_allowed)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::Config;
+
+    #[test]
+    fn a_prefix_must_be_free() {
+        let fault = |prefix: &str, feeds: &str, has_file| {
+            let app = format!("id = 'i'\nkey = 'k'\nsecret = 's'\nprefix = '{prefix}'");
+            let config: Config =
+                toml::from_str(&format!("[[pusher.apps]]\n{app}\n{feeds}")).unwrap();
+            config.complete(has_file).err().map(|fault| format!("{}: {}", fault.key, fault.cause))
+        };
+        let feed = "[[feeds]]\nname = 'market'\nkind = 'demo'";
+        let by_a_feed = Some("pusher.apps[0].prefix: a feed has its channels there".into());
+        assert_eq!(fault("market.", feed, true), by_a_feed);
+        assert_eq!(fault("demo", "", false), by_a_feed);
+        assert!(fault("dataset", "", true).unwrap().ends_with("tables have their channels there"));
+        assert_eq!(fault("markets", feed, true), None);
+    }
 }
