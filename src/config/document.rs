@@ -63,7 +63,9 @@ pub fn load(
         };
         let key = error.path().to_string();
         if !sources.retype_override(&mut root, &key) {
-            let offset = error.inner().span().map(|span| span.start);
+            // A fault that is found after an item has been read has the span of its whole list.
+            let of_item = offset_of(&mut root, &key).filter(|_| key.ends_with(']'));
+            let offset = of_item.or(error.inner().span().map(|span| span.start));
             return Err(sources.error(Problem::new(key, error.inner().message()), offset));
         }
     };
