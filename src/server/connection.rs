@@ -43,6 +43,9 @@ pub struct Connection {
     /// The bytes read for a batch that is not yet complete.
     gathered: usize,
     opened: bool,
+    /// The transport's own ping or pong is on the wire. A protocol's client never sees those, so
+    /// writing one must not put off a heart-beat.
+    has_control_frame: bool,
     /// The code of the client's WebSocket close frame, to be echoed.
     clients_code: Option<u16>,
 }
@@ -59,6 +62,7 @@ impl Connection {
             blocked_since: None,
             gathered: 0,
             opened: false,
+            has_control_frame: false,
             clients_code: None,
         }
     }
@@ -157,9 +161,10 @@ impl Connection {
         mut timer: Pin<&mut Sleep>,
         is_first: bool,
     ) -> Flow {
+        // A batch that is being gathered must not be fanned out by the look at the disk.
         let was_gathering = self.gathered > 0;
-        let heard = (was_gathering || self.poll_sync(cx)?.is_ready()) && self.read(cx, link)?
-            || was_gathering;
+        let may_read = was_gathering || self.poll_sync(cx)?.is_ready();
+        let heard = (may_read && self.read(cx, link)?) || was_gathering;
         if self.gathered > 0 && !is_first {
             return Ok(());
         }
@@ -259,7 +264,10 @@ impl Connection {
     fn handle_websocket(&mut self, incoming: Incoming) -> Flow {
         match incoming {
             Incoming::Message(kind, data) => self.receive(kind, data)?,
-            Incoming::Ping(payload) => websocket::write_pong(&payload, self.client.wire.control()),
+            Incoming::Ping(payload) => {
+                self.has_control_frame = true;
+                websocket::write_pong(&payload, self.client.wire.control());
+            }
             Incoming::Pong => {}
             Incoming::Close(code) => {
                 self.clients_code = code;
@@ -320,7 +328,9 @@ impl Connection {
         }
         if wire.len() < before {
             self.blocked_since = None;
-            self.liveness.speak();
+            if !std::mem::take(&mut self.has_control_frame) {
+                self.liveness.speak();
+            }
         }
         self.blocked_since = is_blocked.then(|| self.blocked_since.unwrap_or_else(Instant::now));
         if !is_blocked && before > self.client.core.config.limits.outbox_bytes.get() {
@@ -355,6 +365,7 @@ impl Connection {
             }
             Due::Ping => {
                 self.liveness.ping(now);
+                self.has_control_frame = true;
                 self.client.wire.framing.write_ping(self.client.wire.control());
                 Ok(())
             }

@@ -169,6 +169,16 @@ test("a client that stops pinging is closed", async (t) => {
   assert.match((await frames.take(2))[1], /silent for too long","allowReconnect":true/);
 });
 
+test("WebSocket pongs, which no application sees, do not stand in for the hub's ping", async (t) => {
+  const hub = await startHub(t, `${OPEN}\n[signalr]\nkeep_alive_seconds = 1`);
+  const { socket, frames } = await openSocket(t, `${hub.ws}/signalr`);
+  socket.send(HANDSHAKE);
+  await until(() => {
+    socket.ping();
+    return frames.items.includes('{"type":6}\x1e');
+  }, "a ping");
+});
+
 test("the token may change during a connection, and the user may not", async (t) => {
   const hub = await startHub(t, TOKENS);
   const bearer = async (claims) => ({ authorization: `Bearer ${await hub.token(claims)}` });
