@@ -9,7 +9,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, fast::RandomState};
 use indexmap::IndexMap;
 use smallvec::SmallVec;
-use wirehub_protocols::{Channel, ConnectionId, Message, State};
+use wirehub_protocols::{Channel, CloseReason, ConnectionId, Message, State};
 
 use super::{
     GuardDepth, Item, Lag, Outbox, Voice,
@@ -18,6 +18,9 @@ use super::{
     index::{Index, Matches},
     run::{Batch, Parcel, Run},
 };
+
+/// Forms that merge at all merge with a neighbour, so one connection's many need not all be compared.
+const MERGE_WINDOW: usize = 8;
 
 /// What a fan-out has queued.
 #[derive(Default)]
@@ -50,7 +53,7 @@ pub fn deliver(messages: &[Message], index: &Index, guard_depth: &GuardDepth, ta
         let is_only_run = topics.len() == 1 && groups.len() == 1;
         let is_state = topic.state.is_some();
         for (voice, members) in groups {
-            let run = runs.find_or_encode(topic_id, voice);
+            let run = runs.id_of(topic_id, voice);
             let mut whole_run = None;
             for (_, member) in members.iter().filter(|(id, _)| Some(**id) != except) {
                 let takes_whole_run = is_only_run || member.outbox.hears_one_channel();
@@ -66,20 +69,24 @@ pub fn deliver(messages: &[Message], index: &Index, guard_depth: &GuardDepth, ta
 
     let mut parcels = HashMap::default();
     for &(outbox, class) in classes.members.values() {
-        if outbox.is_far_behind() {
-            let mut ids = runs.merge(classes.runs_of(class));
-            let count = ids.len();
-            ids.retain(|&id| !runs.conflate(id, outbox));
-            if ids.len() < count {
-                tally.push(outbox, &runs.parcel(&ids));
-                continue;
-            }
+        let is_far_behind = outbox.is_far_behind();
+        if let Some(parcel) = parcels.get(&class).filter(|_| !is_far_behind) {
+            tally.push(outbox, parcel);
+            continue;
         }
-        let parcel = parcels.entry(class).or_insert_with(|| {
-            let merged = runs.merge(classes.runs_of(class));
-            runs.parcel(&merged)
-        });
-        tally.push(outbox, parcel);
+        let mut ids = runs.merge(classes.runs_of(class));
+        if runs.repeated_bytes(&ids) > outbox.limit {
+            // Before encoding: thousands of subscriptions to one channel would each cost a copy.
+            outbox.close(CloseReason::SlowConsumer { limit: outbox.limit });
+            continue;
+        }
+        let count = ids.len();
+        ids.retain(|&id| !(is_far_behind && runs.conflate(id, outbox)));
+        if ids.len() < count {
+            tally.push(outbox, &runs.parcel(&ids));
+        } else {
+            tally.push(outbox, parcels.entry(class).or_insert_with(|| runs.parcel(&ids)));
+        }
     }
 }
 
@@ -122,28 +129,29 @@ impl Topic<'_> {
     }
 }
 
-/// The runs of a batch, by topic and voice. A run's id is its place here.
+/// The runs of a batch, by topic and voice, each encoded when it is first needed. A run's id is its
+/// place here.
 struct Runs<'a> {
     batch: Batch<'a>,
     topics: &'a [Topic<'a>],
-    all: IndexMap<(usize, Voice), Run, RandomState>,
+    all: IndexMap<(usize, Voice), Option<Run>, RandomState>,
 }
 
 impl Runs<'_> {
-    fn find_or_encode(&mut self, topic: usize, voice: &Voice) -> usize {
+    fn id_of(&mut self, topic: usize, voice: &Voice) -> usize {
         let entry = self.all.entry((topic, voice.clone()));
         let id = entry.index();
-        entry.or_insert_with(|| self.batch.encode(&self.topics[topic].positions, voice));
+        entry.or_default();
         id
     }
 
     /// Where overlapping subscriptions should give one copy, replaces their runs with one.
-    /// `ids` come grouped by topic.
     fn merge(&mut self, ids: Vec<usize>) -> Vec<usize> {
         let keys = ids.into_iter().filter_map(|id| Some((id, self.all.get_index(id)?.0)));
         let mut kept: Vec<(usize, Voice, Option<usize>)> = Vec::new();
         for (id, (topic, voice)) in keys {
-            let mut same_topic = kept.iter_mut().rev().take_while(|(other, ..)| other == topic);
+            let mut same_topic =
+                kept.iter_mut().rev().take(MERGE_WINDOW).take_while(|(other, ..)| other == topic);
             let merged = same_topic.find_map(|(_, known, known_id)| {
                 let form = known.form.merge(&voice.form).filter(|_| known.alias == voice.alias)?;
                 Some((form, known, known_id))
@@ -154,7 +162,7 @@ impl Runs<'_> {
             }
         }
         kept.into_iter()
-            .map(|(topic, voice, id)| id.unwrap_or_else(|| self.find_or_encode(topic, &voice)))
+            .map(|(topic, voice, id)| id.unwrap_or_else(|| self.id_of(topic, &voice)))
             .collect()
     }
 
@@ -170,8 +178,24 @@ impl Runs<'_> {
         outbox.conflate(Lag { channel: channel.clone(), voice: voice.clone() }, state_bytes)
     }
 
-    fn parcel(&self, ids: &[usize]) -> Parcel {
-        Parcel::of(&ids.iter().map(|&id| &self.all[id]).collect::<SmallVec<[_; 4]>>())
+    /// The payload bytes in the second and further copies that these runs give of any message.
+    fn repeated_bytes(&self, ids: &[usize]) -> usize {
+        let topic_of = |id| self.all.get_index(id).map(|((topic, _), _)| *topic);
+        let repeats = ids
+            .windows(2)
+            .filter_map(|pair| topic_of(pair[1]).filter(|topic| topic_of(pair[0]) == Some(*topic)));
+        repeats.map(|topic| self.batch.payload_bytes(&self.topics[topic].positions)).sum()
+    }
+
+    fn parcel(&mut self, ids: &[usize]) -> Parcel {
+        for &id in ids {
+            if let Some(((topic, voice), run @ None)) = self.all.get_index_mut(id) {
+                *run = Some(self.batch.encode(&self.topics[*topic].positions, voice));
+            }
+        }
+        Parcel::of(
+            &ids.iter().filter_map(|&id| self.all[id].as_ref()).collect::<SmallVec<[_; 4]>>(),
+        )
     }
 }
 
@@ -197,12 +221,14 @@ impl<'a> Classes<'a> {
         }
     }
 
+    /// Each once, and grouped by topic, since ids are given out topic by topic.
     fn runs_of(&self, class: usize) -> Vec<usize> {
         let steps = std::iter::successors(Some(self.steps[class]), |(shorter, _)| {
             Some(self.steps[(*shorter)?])
         });
         let mut runs: Vec<_> = steps.map(|(_, run)| run).collect();
-        runs.reverse();
+        runs.sort_unstable();
+        runs.dedup();
         runs
     }
 }

@@ -26,7 +26,7 @@ const IDLE_ITEMS: usize = 4;
 
 pub struct Outbox {
     pub id: ConnectionId,
-    limit: usize,
+    pub(super) limit: usize,
     /// One for each exact interest, and two for each wildcard.
     breadth: AtomicU32,
     /// Whether [`Self::conflate`] is worth asking, which saves the others its lock.

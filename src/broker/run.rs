@@ -58,9 +58,10 @@ impl<'a> Batch<'a> {
                         // Guess that the rest are wrapped like this one.
                         let wrapping =
                             self.frame.len().saturating_sub(message.payload.len()).min(256) + 10;
-                        let payloads =
-                            positions[done..].iter().map(|&next| self.messages[next].payload.len());
-                        bytes.reserve_exact(payloads.map(|payload| payload + wrapping).sum());
+                        bytes.reserve_exact(
+                            self.payload_bytes(&positions[done..])
+                                + wrapping * (positions.len() - done),
+                        );
                     }
                     let start = bytes.len();
                     voice.framing.write(kind, &self.frame, &mut bytes);
@@ -79,6 +80,10 @@ impl<'a> Batch<'a> {
             bytes.shrink_to_fit();
         }
         Run { voice: voice.clone(), bytes: bytes.into(), parts }
+    }
+
+    pub fn payload_bytes(&self, positions: &[usize]) -> usize {
+        positions.iter().map(|&position| self.messages[position].payload.len()).sum()
     }
 
     fn detached(&self, position: usize) -> Arc<Message> {
