@@ -81,6 +81,7 @@ impl PusherConfig {
             foreign_prefixes: others.filter_map(AppConfig::dotted_prefix).collect(),
             client_events: app.client_events,
             subscription_count: app.subscription_count,
+            has_webhook: app.webhook_url.is_some(),
             limits: app.limits.clone(),
         }
     }

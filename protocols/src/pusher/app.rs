@@ -17,6 +17,7 @@ pub struct Settings {
     pub foreign_prefixes: Vec<String>,
     pub client_events: bool,
     pub subscription_count: bool,
+    pub has_webhook: bool,
     pub limits: Limits,
 }
 
@@ -121,6 +122,7 @@ impl Settings {
             id: "app-id".into(),
             key: "app-key".into(),
             secret: "app-secret".into(),
+            has_webhook: true,
             client_events: true,
             ..Self::default()
         }

@@ -36,10 +36,15 @@ impl Pusher {
             let cause = format!("client event dropped: the limit is {limit} a second");
             return Err(Complaint { code: Some(OVER_RATE), cause: Refusal::OverLimit(cause) });
         }
-        hub.publish_by(Authority::Signature, message.clone())?;
-        let channel = message.channel.clone();
-        let change = Change::ClientEvent { sender: hub.connection(), message: Box::new(message) };
-        hub.report(Activity { channel, change });
+        let copy = self.app.settings().has_webhook.then(|| Box::new(message.clone()));
+        hub.publish_by(Authority::Signature, message)?;
+        if let Some(message) = copy {
+            let channel = message.channel.clone();
+            hub.report(Activity {
+                channel,
+                change: Change::ClientEvent { sender: hub.connection(), message },
+            });
+        }
         Ok(())
     }
 
@@ -51,7 +56,8 @@ impl Pusher {
         let name =
             &frame.channel.as_ref().ok_or_else(|| invalid("a client event needs a channel"))?.0;
         let channel = self.app.channel(name)?;
-        if matches!(Kind::of(name), Kind::Public | Kind::User(_)) {
+        let kind = Kind::of(name);
+        if matches!(kind, Kind::Public | Kind::User(_)) {
             return forbidden(&format!("on {name:?}: it is not a private or presence channel"));
         }
         if !hub.is_subscribed(channel.as_str()) {
@@ -67,7 +73,9 @@ impl Pusher {
         }
         message.event = Some((*frame.event.0).into());
         message.extras_mut().except = Some(hub.connection());
-        message.extras_mut().user = hub.member_id(&message.channel);
+        if matches!(kind, Kind::Presence) {
+            message.extras_mut().user = hub.member_id(&message.channel);
+        }
         Ok(message)
     }
 }
