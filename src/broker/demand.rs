@@ -7,6 +7,8 @@ use foldhash::{HashMap, fast::RandomState};
 use parking_lot::Mutex;
 use wirehub_protocols::{Channel, Pattern, Refusal};
 
+use super::Broker;
+
 /// Something that publishes the channels under one name, on demand. Its methods must not block or
 /// call the broker.
 pub trait Source: Send + Sync {
@@ -18,6 +20,11 @@ pub trait Source: Send + Sync {
 
     /// The last subscriber has gone.
     fn close(&self, channel: &Channel);
+
+    /// How many of the source's channels one connection may have open.
+    fn channels_a_client(&self) -> Option<usize> {
+        None
+    }
 
     /// Someone has subscribed with a wildcard under this source's name.
     fn watch(&self) {}
@@ -79,6 +86,27 @@ impl Demand {
             |dots| name.match_indices('.').nth(dots).map_or(name, |(end, _)| &name[..end]);
         let source = self.sources.get(leading(1)).or_else(|| self.sources.get(leading(0)));
         source.map(|ledger| ledger.clone())
+    }
+}
+
+impl Broker {
+    /// Whether a connection that has the wants `held` may have one for `pattern` too.
+    pub fn admit_want<'a>(
+        &self,
+        pattern: &Pattern,
+        held: impl Iterator<Item = &'a Want>,
+    ) -> Result<(), Refusal> {
+        let Pattern::Exact(channel) = pattern else { return Ok(()) };
+        let Some(ledger) = self.demand.ledger(channel.as_str()) else { return Ok(()) };
+        let Some(limit) = ledger.source.channels_a_client() else { return Ok(()) };
+        let ours = held.filter(|want| Arc::ptr_eq(&want.ledger, &ledger));
+        if ours.filter_map(|want| want.channel.as_ref()).filter(|it| *it != channel).count() < limit
+        {
+            return Ok(());
+        }
+        Err(Refusal::OverLimit(format!(
+            "a connection may have at most {limit} channels of this feed"
+        )))
     }
 }
 

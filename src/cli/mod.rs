@@ -4,6 +4,7 @@ mod backup;
 mod banner;
 mod call;
 mod password;
+mod record;
 mod remote;
 mod serve;
 mod token;
@@ -43,6 +44,8 @@ enum Command {
     Sub(remote::Subscribe),
     /// Call an RPC method on a running hub, and print its result
     Call(call::Call),
+    /// Save a venue's traffic as a capture that a feed can replay
+    Record(record::Record),
     /// Save all that a hub has stored, running or stopped, as one file
     Backup(backup::Backup),
     /// Make a stopped hub's store from a backup
@@ -62,6 +65,7 @@ pub fn run() -> ExitCode {
         Command::Pub(publish) => publish.run(),
         Command::Sub(subscribe) => subscribe.run(),
         Command::Call(call) => call.run(),
+        Command::Record(record) => record.run(),
         Command::Backup(backup) => backup.run(),
         Command::Restore(restore) => restore.run(),
     };

@@ -24,7 +24,7 @@ struct Entry {
     authority: Authority,
     /// Never empty.
     interests: Interests,
-    _want: Option<Want>,
+    want: Option<Want>,
 }
 
 type Interests = SmallVec<[Interest; 1]>;
@@ -79,6 +79,8 @@ impl Client {
             ));
         }
         let (resolved, interests) = self.plan(&pattern, form, authority)?;
+        let held = self.subscriptions.by_key.values().filter_map(|entry| entry.want.as_ref());
+        self.core.broker.admit_want(&resolved, held)?;
         let replays = retained == Retained::Always || retained == Retained::IfNew && old.is_none();
         let old_interests = old.map_or(&[][..], |old| &old.interests);
 
@@ -99,7 +101,7 @@ impl Client {
         };
         self.subscriptions
             .by_key
-            .insert(key.into(), Box::new(Entry { pattern, authority, interests, _want: want }));
+            .insert(key.into(), Box::new(Entry { pattern, authority, interests, want }));
         if outcome.is_err() {
             self.remove_subscription(key);
         }

@@ -1,6 +1,6 @@
 //! The `[[feeds]]` tables.
 
-use std::{fmt, path::PathBuf, time::Duration};
+use std::{fmt, num::NonZeroUsize, path::PathBuf, time::Duration};
 
 use serde::{
     Deserialize, Deserializer,
@@ -13,6 +13,9 @@ use crate::upstream::{proxy::Proxy, socket::Dial};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(20);
+const LINGER: Duration = Duration::from_secs(3);
+const MAX_STREAMS: usize = 4096;
+const MAX_CLIENT_CHANNELS: usize = 500;
 
 /// One feed, which owns the channels that start with its name.
 #[derive(Debug, Clone)]
@@ -23,11 +26,21 @@ pub struct FeedConfig {
     pub(crate) pin: Vec<String>,
 }
 
-/// The feeds of a hub with no configuration. Neither does anything before its first subscriber.
+/// The feeds of a hub with no configuration. None does anything before its first subscriber.
 pub fn defaults() -> Vec<FeedConfig> {
-    let feed = |name: &str, origin| FeedConfig { name: name.to_owned(), origin, pin: Vec::new() };
-    let network = Box::new(Network::public(VenueKind::BinanceSpot));
-    vec![feed("demo", Origin::Demo), feed("binance", Origin::Live(VenueKind::BinanceSpot, network))]
+    let venues = [
+        ("binance", VenueKind::BinanceSpot),
+        ("binance-usdm", VenueKind::BinanceUsdm),
+        ("binance-coinm", VenueKind::BinanceCoinm),
+        ("htx", VenueKind::Htx),
+        ("bitstamp", VenueKind::Bitstamp),
+        ("cexio", VenueKind::Cexio),
+    ];
+    let live = |(name, venue)| (name, Origin::Live(venue, Box::new(Network::public(venue))));
+    let feeds = [("demo", Origin::Demo)].into_iter().chain(venues.map(live));
+    feeds
+        .map(|(name, origin)| FeedConfig { name: name.to_owned(), origin, pin: Vec::new() })
+        .collect()
 }
 
 /// Where a feed's messages come from.
@@ -54,6 +67,11 @@ pub(crate) enum VenueKind {
 }
 
 impl VenueKind {
+    /// Whether a second connection can take over with no hole: its frames must be the first one's.
+    fn has_renewal(self) -> bool {
+        matches!(self, Self::BinanceSpot | Self::BinanceUsdm | Self::BinanceCoinm | Self::Bitstamp)
+    }
+
     /// The venue's own WebSocket and REST bases, or its testnet's if it has one.
     fn bases(self, testnet: bool) -> Option<(Url, Url)> {
         let (socket, rest) = match (self, testnet) {
@@ -91,6 +109,12 @@ pub(crate) struct Network {
     pub testnet: bool,
     pub dial: Dial,
     pub silence_timeout: Duration,
+    /// When to replace a connection, where that is not the venue's own rule.
+    pub renew_after: Option<Duration>,
+    /// How long a stream outlasts its last subscriber.
+    pub linger: Duration,
+    pub max_streams: usize,
+    pub max_client_channels: usize,
     pub credentials: Option<Credentials>,
     /// Whether orders may be placed.
     pub trading: bool,
@@ -103,7 +127,7 @@ pub(crate) struct Credentials {
 }
 
 impl Network {
-    fn public(venue: VenueKind) -> Self {
+    pub fn public(venue: VenueKind) -> Self {
         let (url, rest_url) = venue.bases(false).expect("every venue has an address");
         let dial = Dial { patience: CONNECT_TIMEOUT, proxy: None };
         Self {
@@ -113,6 +137,10 @@ impl Network {
             testnet: false,
             dial,
             silence_timeout: SILENCE_TIMEOUT,
+            renew_after: None,
+            linger: LINGER,
+            max_streams: MAX_STREAMS,
+            max_client_channels: MAX_CLIENT_CHANNELS,
             credentials: None,
             trading: false,
         }
@@ -143,6 +171,10 @@ struct Table {
     trading: Option<bool>,
     connect_seconds: Option<Seconds>,
     silence_seconds: Option<Seconds>,
+    renew_seconds: Option<Seconds>,
+    linger_seconds: Option<Seconds>,
+    max_streams: Option<NonZeroUsize>,
+    max_client_channels: Option<NonZeroUsize>,
     #[serde(default)]
     pin: Vec<String>,
     replay: Option<FilePath>,
@@ -159,6 +191,11 @@ enum Kind {
     BinanceCoinm,
     Cexio,
     CexioLegacy,
+    Htx,
+    Bitstamp,
+    Bitmex,
+    Bittrex,
+    BinanceDex,
     Demo,
 }
 
@@ -210,6 +247,10 @@ impl Table {
             ("trading", self.trading.is_some()),
             ("connect_seconds", self.connect_seconds.is_some()),
             ("silence_seconds", self.silence_seconds.is_some()),
+            ("renew_seconds", self.renew_seconds.is_some()),
+            ("linger_seconds", self.linger_seconds.is_some()),
+            ("max_streams", self.max_streams.is_some()),
+            ("max_client_channels", self.max_client_channels.is_some()),
             ("replay", self.replay.is_some()),
         ];
         if self.replay.is_none() {
@@ -221,6 +262,11 @@ impl Table {
             Kind::BinanceCoinm => VenueKind::BinanceCoinm,
             Kind::Cexio => VenueKind::Cexio,
             Kind::CexioLegacy => VenueKind::CexioLegacy,
+            Kind::Htx => VenueKind::Htx,
+            Kind::Bitstamp => VenueKind::Bitstamp,
+            Kind::Bitmex => VenueKind::Bitmex,
+            Kind::Bittrex => VenueKind::Bittrex,
+            Kind::BinanceDex => VenueKind::BinanceDex,
             Kind::Demo => return refuse_keys(&venue_keys, "in a demo feed").map(|()| Origin::Demo),
         };
         if let Some(path) = &self.replay {
@@ -233,6 +279,9 @@ impl Table {
         }
         let (url, rest_url) =
             venue.bases(self.testnet == Some(true)).ok_or("this venue has no testnet")?;
+        if self.renew_seconds.is_some() && !venue.has_renewal() {
+            return Err("`renew_seconds` is for Binance and Bitstamp".to_owned());
+        }
         let credentials = match (self.api_key.clone(), self.api_secret.clone()) {
             (Some(key), Some(secret)) => Some(Credentials { key, secret }),
             (None, None) if self.trading == Some(true) => {
@@ -250,6 +299,12 @@ impl Table {
                 patience: self.connect_seconds.map_or(CONNECT_TIMEOUT, |seconds| seconds.0),
                 proxy: self.proxy.clone(),
             },
+            renew_after: self.renew_seconds.map(|seconds| seconds.0),
+            linger: self.linger_seconds.map_or(LINGER, |seconds| seconds.0),
+            max_streams: self.max_streams.map_or(MAX_STREAMS, NonZeroUsize::get),
+            max_client_channels: self
+                .max_client_channels
+                .map_or(MAX_CLIENT_CHANNELS, NonZeroUsize::get),
             credentials,
             trading: self.trading == Some(true),
             silence_timeout: self.silence_seconds.map_or(SILENCE_TIMEOUT, |seconds| seconds.0),
@@ -327,10 +382,10 @@ impl TryFrom<f64> for Seconds {
     type Error = &'static str;
 
     fn try_from(seconds: f64) -> Result<Self, Self::Error> {
-        if (1.0..=3600.0).contains(&seconds) {
+        if (1.0..=86_400.0).contains(&seconds) {
             Ok(Self(Duration::from_secs_f64(seconds)))
         } else {
-            Err("expected 1 to 3600 seconds")
+            Err("expected 1 to 86400 seconds")
         }
     }
 }
@@ -378,8 +433,8 @@ mod tests {
             ("speed = 2", "`speed` means nothing without `replay`"),
             ("speed = -1", "0 for flat out"),
             ("speed = nan", "0 for flat out"),
-            ("silence_seconds = 0", "1 to 3600 seconds"),
-            ("pin = ['trades.*']", r#"`pin` has "trades.*": "*" is not a Binance symbol"#),
+            ("silence_seconds = 0", "1 to 86400 seconds"),
+            ("pin = ['trades.*']", r#"`pin` has "trades.*": "*" is not a symbol"#),
             ("pins = []", "unknown field `pins`"),
         ] {
             let refusal = refusal(&format!("name = 'b'\nkind = 'binance-spot'\n{key}"));

@@ -1,45 +1,46 @@
 //! Feeds: market data from outside the hub, as channels.
 //!
-//! Subscribers make [`demand`]. A feed's one task meets it from a venue's socket ([`live`], kept
-//! up by the supervisor), from a capture ([`replay`]) or out of thin air ([`demo`]). What is
-//! particular to an exchange is a [`venue::Venue`], which does no I/O.
+//! Subscribers make [`demand`]. A feed meets it from a venue's sockets ([`live`]), from a capture
+//! ([`replay`]) or out of thin air ([`demo`]). What is particular to an exchange is a
+//! [`venue::Venue`], whose decoder tells the feed's [`market`] what happened. Neither does I/O.
 
 mod account;
-mod binance;
 mod calls;
+mod capture;
 mod demand;
 mod demo;
 mod intake;
 mod live;
+mod market;
+mod recording;
 mod replay;
-mod trade;
+mod screens;
+mod source;
+mod tender;
+mod topic;
 mod venue;
+mod venues;
 
 use std::sync::Arc;
 
 use anyhow::Context;
-use wirehub_protocols::{Channel, Refusal};
+use wirehub_protocols::Channel;
 
 use self::{
-    demand::Demand,
-    intake::Intake,
-    live::Live,
-    replay::Replay,
-    venue::{Route, Venue},
+    capture::Recorder, intake::Intake, live::Live, market::Market, replay::Replay, source::Feed,
+    tender::Tender,
 };
+pub(crate) use self::{recording::Recording, source::route};
 use crate::{
-    broker::{Broker, Source},
-    config::feeds::{FeedConfig, Origin, VenueKind},
+    broker::Source,
+    config::feeds::{FeedConfig, Origin},
     core::Core,
-    upstream::{
-        status::{self, Status},
-        supervisor,
-    },
+    upstream::status::Status,
 };
 
 /// Gives each feed its channels, and a task that waits for their subscribers.
 pub fn start(core: &Arc<Core>) -> anyhow::Result<()> {
-    for_each_feed(&core.config.feeds, |config| start_feed(config, &core.broker))?;
+    for_each_feed(&core.config.feeds, |config| start_feed(core, config, None).map(drop))?;
     for_each_feed(&core.config.feeds, |config| calls::start(core, config))
 }
 
@@ -52,21 +53,6 @@ pub fn check(configs: &[FeedConfig]) -> anyhow::Result<()> {
     })
 }
 
-/// What a feed makes of `channel`, which is spelled without the feed's name.
-pub(crate) fn route(origin: &Origin, channel: &str) -> Result<Route, String> {
-    match origin {
-        _ if channel == status::CHANNEL => Ok(Route { channel: channel.to_owned(), stream: None }),
-        Origin::Demo => demo::route(channel),
-        Origin::Live(kind, _) | Origin::Replay(kind, _) => venue(*kind).route(channel),
-    }
-}
-
-fn venue(kind: VenueKind) -> &'static dyn Venue {
-    match kind {
-        _ => &binance::Spot,
-    }
-}
-
 fn for_each_feed(
     configs: &[FeedConfig],
     act: impl Fn(&FeedConfig) -> anyhow::Result<()>,
@@ -76,71 +62,42 @@ fn for_each_feed(
         .try_for_each(|config| act(config).with_context(|| format!("feed `{}`", config.name)))
 }
 
-fn start_feed(config: &FeedConfig, broker: &Arc<Broker>) -> anyhow::Result<()> {
+fn start_feed(
+    core: &Arc<Core>,
+    config: &FeedConfig,
+    recorder: Option<Recorder>,
+) -> anyhow::Result<Intake> {
     let FeedConfig { name, origin, pin } = config;
-    let max_streams = match origin {
-        Origin::Live(kind, _) => venue(*kind).limits().streams,
-        Origin::Demo | Origin::Replay(..) => usize::MAX,
-    };
-    let (demand, wanted) = Demand::new(max_streams);
-    let feed = Arc::new(Feed { name: name.clone(), origin: origin.clone(), demand });
+    let (feed, wanted) = Feed::new(name, origin);
     for channel in pin {
         feed.open(&Channel::parse(&format!("{name}.{channel}"))?)
             .with_context(|| format!("cannot pin {channel:?}"))?;
     }
 
-    let status = Status::new(name, broker.clone())?;
-    let intake = |kind: &VenueKind| Intake::new(venue(*kind).decoder(name), broker.clone());
+    let status = Status::new(name, core.broker.clone())?;
+    let keeps_all = !matches!(origin, Origin::Live(..));
+    let intake = Intake::new(core.clone(), Market::new(name, keeps_all), recorder);
+    let tender = Tender::new(wanted.clone(), intake.clone());
     match origin {
-        Origin::Demo => tokio::spawn(demo::start(name, wanted, broker.clone(), status)?),
         Origin::Live(kind, network) => {
-            let link = Live::new(venue(*kind), (**network).clone(), wanted, intake(kind));
-            tokio::spawn(supervisor::supervise(link, status))
+            let live = Live::new(name, venues::of(*kind), (**network).clone(), intake.clone());
+            tokio::spawn(live.run(tender, status));
         }
         Origin::Replay(kind, playback) => {
-            tokio::spawn(Replay::new(playback.clone(), wanted, intake(kind), status)?.run())
+            let venue = venues::of(*kind);
+            tokio::spawn(
+                Replay::new(venue, playback.clone(), wanted, intake.clone(), status)?.run(),
+            );
+            tokio::spawn(tender.run());
         }
-    };
-    broker.add_source(name, feed);
-    Ok(())
-}
-
-/// A feed, as the broker sees it.
-struct Feed {
-    name: String,
-    origin: Origin,
-    demand: Demand,
-}
-
-impl Feed {
-    fn route(&self, channel: &Channel) -> Result<Route, Refusal> {
-        let (_, within_feed) = channel.as_str().split_once('.').unwrap_or_default();
-        route(&self.origin, within_feed).map_err(|cause| {
-            Refusal::Invalid(format!("the feed `{}` has no such channel: {cause}", self.name))
-        })
-    }
-}
-
-impl Source for Feed {
-    fn resolve(&self, channel: &Channel) -> Result<Channel, Refusal> {
-        Ok(Channel::literal(&format!("{}.{}", self.name, self.route(channel)?.channel))?)
-    }
-
-    fn open(&self, channel: &Channel) -> Result<(), Refusal> {
-        self.route(channel)?.stream.map_or(Ok(()), |stream| self.demand.add(stream))
-    }
-
-    fn close(&self, channel: &Channel) {
-        if let Ok(Route { stream: Some(stream), .. }) = self.route(channel) {
-            self.demand.remove(&stream);
+        Origin::Demo => {
+            tokio::spawn(demo::start(wanted, intake.clone(), status));
+            tokio::spawn(tender.run());
         }
     }
 
-    fn watch(&self) {
-        self.demand.add_wildcard();
-    }
-
-    fn unwatch(&self) {
-        self.demand.remove_wildcard();
-    }
+    let feed = Arc::new(feed);
+    core.broker.add_source(name, feed.clone());
+    core.tables.add_catalog(Box::new(move |name| feed.table(name)));
+    Ok(intake)
 }

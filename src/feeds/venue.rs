@@ -1,55 +1,122 @@
 //! What is particular to an exchange. A venue touches no socket, file or clock, so live, replayed
 //! and tested traffic all take one path.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use url::Url;
-use wirehub_protocols::Message;
+
+use super::{
+    market::{Market, Sides},
+    topic::Data,
+};
+use crate::{
+    config::feeds::{Credentials, Network},
+    upstream::rest,
+};
 
 /// An upstream stream, by the venue's own name.
-pub type Stream = Box<str>;
+pub type Stream = String;
 
 pub trait Venue: Sync {
-    fn limits(&self) -> Limits;
+    fn rules(&self) -> Rules;
 
-    /// Where to connect, given the configured base if there is one.
-    fn address(&self, base: Option<&Url>) -> Url;
+    /// The one spelling of the stream that a client calls `name`, or why there is no such stream.
+    fn stream(&self, name: &str) -> Result<Stream, String>;
 
-    /// What `channel` (spelled without the feed's name) stands for, or why it is none of ours.
-    fn route(&self, channel: &str) -> Result<Route, String>;
+    /// What must be open upstream for the symbol with this key to have `data`. A book has one stream.
+    fn streams(&self, key: &str, data: Data) -> Result<Vec<Stream>, String>;
 
-    /// The frame that makes `request`.
-    fn encode(&self, request: &Request) -> String;
+    /// The stream that has every symbol's ticker.
+    fn all_tickers(&self) -> Option<&'static str> {
+        None
+    }
 
-    /// A decoder whose messages are on the channels of the feed named `feed`.
-    fn decoder(&self, feed: &str) -> Box<dyn Decoder>;
+    /// Streams of different lanes cannot share a connection.
+    fn lane<'a>(&self, _stream: &'a str) -> &'a str {
+        ""
+    }
+
+    /// A request before connecting, whose answer is the `negotiated` of the next two.
+    fn negotiation(&self) -> Option<rest::Request> {
+        None
+    }
+
+    fn address(&self, network: &Network, lane: &str, negotiated: &[u8]) -> Url;
+
+    /// A request after connecting.
+    fn confirmation(&self, _negotiated: &[u8]) -> Option<rest::Request> {
+        None
+    }
+
+    /// The first frame of a feed with keys, where market data needs them.
+    fn login(&self, _credentials: &Credentials, _unix_seconds: u64) -> Option<String> {
+        None
+    }
+
+    /// The frames that make `request`. With none, it counts as accepted.
+    fn encode(&self, request: &Request) -> Vec<String>;
+
+    /// For one connection, or with no `lane` for a capture.
+    fn decoder(&self, lane: Option<&str>) -> Box<dyn Decoder>;
+
+    /// Asks for a book, where it does not come over the socket.
+    fn snapshot_request(&self, _key: &str) -> Option<rest::Request> {
+        None
+    }
+
+    /// Reads the answer to a GET of `target`, if that asks for a book.
+    fn read_snapshot(&self, _target: &str, _body: &[u8]) -> anyhow::Result<Option<Snapshot>> {
+        Ok(None)
+    }
+
+    /// Asks about the symbol of a silent stream, where the venue accepts any name.
+    fn probe(&self, _stream: &str) -> Option<rest::Request> {
+        None
+    }
+
+    /// Whether the answer to a probe or a snapshot request says that there is no such symbol.
+    fn disowns(&self, _response: &rest::Response) -> bool {
+        false
+    }
 }
 
 pub trait Decoder: Send {
-    /// Appends the messages of one whole frame to `out`. Those appended before an error are good.
-    fn decode(&mut self, frame: &Bytes, out: &mut Vec<Message>) -> anyhow::Result<Heard>;
+    /// Tells `market` what one whole frame says. What it was told before an error is good.
+    fn decode(&mut self, frame: &Bytes, market: &mut Market) -> anyhow::Result<Heard>;
 }
 
-/// What a venue allows one connection.
-#[derive(Debug, Clone, Copy)]
-pub struct Limits {
-    pub streams: usize,
-    /// Frames from the client, pings and pongs included.
-    pub frames_a_second: usize,
+/// What a venue allows and expects.
+#[derive(Clone, Copy)]
+pub struct Rules {
+    pub streams_a_connection: usize,
     pub streams_a_request: usize,
+    /// From the client on one connection, pings and pongs included.
+    pub frames_a_second: usize,
+    /// So many requests in such a time, over all connections.
+    pub quota: Option<(usize, Duration)>,
+    /// A frame that the client must send, and how often.
+    pub heartbeat: Option<(&'static str, Duration)>,
+    /// When to replace a connection, ahead of the venue's ending it.
+    pub renew_after: Option<Duration>,
+    /// Whether a subscription gets an answer.
+    pub acknowledges: bool,
+    /// Whether a book can tell that it has missed a change.
+    pub shows_gaps: bool,
+    pub rest: &'static rest::Limits,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub struct Route {
-    /// The one spelling under which the channel is published, without the feed's name.
-    pub channel: String,
-    /// What must be open upstream for the channel to flow.
-    pub stream: Option<Stream>,
+pub struct Snapshot {
+    pub symbol: String,
+    pub position: u64,
+    pub sides: Sides,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Request {
     pub id: u64,
     pub change: Change,
+    /// In order, and never empty.
     pub streams: Vec<Stream>,
 }
 
@@ -57,20 +124,57 @@ pub struct Request {
 pub enum Change {
     Subscribe,
     Unsubscribe,
+    /// The stream is open, and its book needs a snapshot.
+    Resubscribe,
 }
 
-/// What a frame means for the connection.
+/// What a frame means for the connection. An answer with no `id` is to the oldest open subscription.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Heard {
     Data,
+    Nothing,
     Accepted {
-        id: u64,
+        id: Option<u64>,
     },
-    /// With no `id`, this answers the oldest open request.
     Refused {
         id: Option<u64>,
         reason: String,
     },
+    LoggedIn(Result<(), String>),
+    /// The venue waits for this frame in return.
+    Ping(String),
     /// The server is about to stop; another will take a new connection.
     GoingAway,
+}
+
+impl Rules {
+    /// For what a venue does not document.
+    pub const CAUTIOUS: Self = Self {
+        streams_a_connection: 200,
+        streams_a_request: 1,
+        frames_a_second: 20,
+        quota: None,
+        heartbeat: None,
+        renew_after: None,
+        acknowledges: true,
+        shows_gaps: true,
+        rest: &rest::Limits {
+            pool: "other",
+            rates: &[rest::Rate { limit: 60, seconds: 60, header: None }],
+        },
+    };
+}
+
+/// `base` with `path` at its end, where it may have been all along.
+pub fn at_path(base: &Url, path: &str) -> Url {
+    let start = base.path().trim_end_matches('/');
+    let start = start.strip_suffix(path.trim_end_matches('/')).unwrap_or(start);
+    let mut url = base.clone();
+    url.set_path(&format!("{start}{path}"));
+    url
+}
+
+/// Parses JSON. Checking the UTF-8 once is quicker than checking each string.
+pub fn parse<'a, T: serde::Deserialize<'a>>(json: &'a [u8]) -> anyhow::Result<T> {
+    Ok(serde_json::from_str(str::from_utf8(json)?)?)
 }

@@ -33,6 +33,7 @@ pub struct Metrics {
     closed: [Counter; PROTOCOL_LABELS.len()],
     slow_consumers: Counter,
     refused: Counter,
+    pub feed_frames: Counter,
     /// The Unix second in which a refusal was last logged.
     refusal_logged_at: AtomicU64,
 }
@@ -99,6 +100,7 @@ impl Metrics {
                 plain(&self.slow_consumers),
             ),
             ("messages_published_total", "Messages published.", plain(&traffic.published)),
+            ("feed_frames_total", "Frames that feeds have decoded.", plain(&self.feed_frames)),
             ("messages_refused_total", "Publications refused.", plain(&self.refused)),
             (
                 "messages_delivered_total",

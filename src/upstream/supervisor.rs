@@ -16,7 +16,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(30);
 const STEADY: Duration = Duration::from_secs(10);
 
 /// Whatever subscribers or the other side do, attempts stay under Binance's 300 in five minutes.
-const BETWEEN_ATTEMPTS: Duration = Duration::from_millis(1100);
+pub const BETWEEN_ATTEMPTS: Duration = Duration::from_millis(1100);
 
 /// Something that connects to another server. The supervisor knows no more of it than this.
 pub trait Link {

@@ -5,11 +5,12 @@ import { spawnSync } from "node:child_process";
 import { describe, test } from "node:test";
 import { gzipSync } from "node:zlib";
 
-import { aggTrade } from "./support/binance.js";
+import { aggTrade } from "./support/dialects.js";
 import { connect, PROTOCOLS } from "./support/clients.js";
 import {
   capturedFrames,
-  expectedOfCapture,
+  expectedOfCaptures,
+  follow,
   listen,
   refusalOf,
   SPOT_CAPTURE,
@@ -20,6 +21,7 @@ import {
   withFeed,
 } from "./support/feeds.js";
 import { BINARY, OPEN, startHub } from "./support/hub.js";
+import { until } from "./support/inbox.js";
 
 const TRADES = [1, 2, 3].map((id) => aggTrade("abcusdt", id));
 
@@ -41,32 +43,18 @@ async function run(t, command, keys) {
 const ids = (messages) => messages.map(({ text }) => Number(JSON.parse(text).id));
 
 describe("a replay", { concurrency: 4 }, () => {
-  test("of a real capture has the expected trades, and every payload untouched", WITH_CAPTURE, async (t) => {
-    const hub = await startHub(t, withFeed({ replay: SPOT_CAPTURE, speed: 0 }));
-    const { messages } = await listen(t, hub, "binance/#");
-    await (await watchStatus(t, hub)).reaches("down", /has ended/);
+  test("of a real capture has every payload untouched", WITH_CAPTURE, async (t) => {
+    const { messages } = await listen(t, await startHub(t, withFeed({ replay: SPOT_CAPTURE, speed: 0 })), "binance/raw/#");
     const frames = capturedFrames();
-    const all = await messages.take(frames.length + frames.filter((frame) => frame.includes("@aggTrade")).length + 3);
-
-    const raw = all.filter(({ topic }) => topic.startsWith("binance/raw/"));
-    const rebuilt = raw.map(({ topic, text }) => `{"stream":"${topic.split("/")[2]}","data":${text}}`);
-    assert.deepEqual(rebuilt, frames);
-    for (const [symbol, expected] of Object.entries(expectedOfCapture())) {
-      const heard = all.filter(({ topic }) => topic === `binance/trades/${symbol.toLowerCase()}`);
-      const trades = heard.map(({ text }) => JSON.parse(text));
-      assert.deepEqual(
-        [trades.length, trades[0] ?? null, trades.at(-1) ?? null],
-        [expected.trades, expected.first_trade, expected.last_trade],
-      );
-      assert.deepEqual(trades, tradesIn(frames, symbol));
-    }
+    const raw = await messages.take(frames.length);
+    assert.deepEqual(raw.map(({ topic, text }) => `{"stream":"${topic.split("/")[2]}","data":${text}}`), frames);
   });
 
   for (const protocol of PROTOCOLS) {
     test(`of a real capture reaches ${protocol} whole`, WITH_CAPTURE, async (t) => {
       const client = await connect(t, await startHub(t, withFeed({ replay: SPOT_CAPTURE, speed: 0 })), protocol);
       await client.subscribe("binance.trades.DENTUSDT");
-      const heard = await client.messages.take(expectedOfCapture().DENTUSDT.trades);
+      const heard = await client.messages.take(expectedOfCaptures()["binance-spot"].DENTUSDT.trades);
       assert.deepEqual(heard.map(({ data }) => data), tradesIn(capturedFrames(), "dentusdt"));
     });
   }
@@ -131,18 +119,21 @@ describe("a replay", { concurrency: 4 }, () => {
   });
 });
 
-test("the demo market trades, and says that it is made up", async (t) => {
+test("the demo market has every shape, and says that it is made up", async (t) => {
   const hub = await startHub(t, `${OPEN}\n[[feeds]]\nname = "demo"\nkind = "demo"`);
   await (await watchStatus(t, hub, "demo")).reaches("live", /made-up/);
-  for (const filter of ["demo/trades/BTCUSDT", "demo/trades/+"]) {
-    const { client, messages } = await listen(t, hub, filter);
-    for (const { topic, text } of await messages.take(4)) {
-      const { symbol, id, price, size, side, time, made_up } = JSON.parse(text);
-      assert.equal(topic.toUpperCase(), `DEMO/TRADES/${symbol}`);
-      for (const digits of [id, price, size]) assert.ok(digits.match(/^\d+(\.\d+)?$/) && Number(digits) > 0, text);
-      assert.ok(["buy", "sell"].includes(side) && Math.abs(Date.now() - time) < 120_000 && made_up, text);
-    }
-    await client.endAsync();
+  const [trades, ticker, candles, book] = ["trades.BTCUSDT", "ticker.btcusdt", "candles.btcusdt.1s", "book.btcusdt"].map((name) => `demo.${name}`);
+  const client = await follow(t, hub, [trades, ticker, candles, book]);
+  for (const { symbol, id, price, size, side, time, ...more } of await client.first(trades, 4)) {
+    for (const digits of [id, price, size]) assert.ok(digits.match(/^\d+(\.\d+)?$/) && Number(digits) > 0, digits);
+    assert.ok(["buy", "sell"].includes(side) && Math.abs(Date.now() - time) < 120_000);
+    assert.deepEqual([symbol, more], ["BTCUSDT", {}]);
   }
+  const [{ bid, ask }] = await client.first(ticker);
+  assert.ok(Number(bid) < Number(ask));
+  const closed = await until(() => client.on(candles).find((candle) => candle.closed), "a closed candle");
+  assert.ok(closed.start % 1000 === 0 && Number(closed.low) <= Number(closed.high));
+  const { bids, asks } = client.book(book).sides;
+  assert.deepEqual([bids.length, asks.length], [25, 25]);
   assert.match(await refusalOf(hub, "demo.trades.tulips"), /btcusdt, ethusdt/);
 });

@@ -4,17 +4,18 @@ import assert from "node:assert/strict";
 import { spawnSync } from "node:child_process";
 import { describe, test } from "node:test";
 
-import { aggTrade, startBinance } from "./support/binance.js";
 import { listen, temporaryFile, watchStatus, withFeed } from "./support/feeds.js";
+import { aggTrade, SPOT } from "./support/dialects.js";
 import { startHub } from "./support/hub.js";
 import { until } from "./support/inbox.js";
+import { startVenue } from "./support/venue.js";
 
 const TOPIC = "binance/trades/abc";
 const STREAM = "abc@aggTrade";
 
 /** A hub with one subscriber, whose first attempts to connect get `refusals`. */
 async function start(t, { refusals = [], tls, ...keys } = {}) {
-  const binance = await startBinance(t, { tls });
+  const binance = await startVenue(t, SPOT, { tls });
   binance.refusals.push(...refusals);
   const hub = await startHub(t, withFeed({ url: binance.url, ...keys }));
   const status = await watchStatus(t, hub);
@@ -31,10 +32,6 @@ describe("a feed recovers from", { concurrency: true }, () => {
   const mishaps = {
     "a cut": [(link) => link.cut(), /the connection was cut/],
     "a close": [(link) => link.socket.close(1001, "24 hours"), /closed the connection with 1001 "24 hours"/],
-    "a shutdown notice": [
-      (link) => link.socket.send('{"stream":"!serverShutdown","data":{"e":"serverShutdown","E":1}}'),
-      /shutting down/,
-    ],
     "an endless frame": [(link) => link.socket.send("x".repeat(5 << 20)), /a frame of more than 4194304 bytes/],
     "an error that answers nothing": [(link) => link.socket.send('{"code":3,"msg":"Invalid JSON"}'), /Invalid JSON/],
   };

@@ -3,15 +3,16 @@
 import assert from "node:assert/strict";
 import { describe, test } from "node:test";
 
-import { aggTrade, startBinance } from "./support/binance.js";
 import { connect, PROTOCOLS } from "./support/clients.js";
 import { capturedFrames, listen, refusalOf, tradesIn, watchStatus, WITH_CAPTURE, withFeed } from "./support/feeds.js";
+import { aggTrade, SPOT } from "./support/dialects.js";
 import { startHub } from "./support/hub.js";
 import { until } from "./support/inbox.js";
+import { startVenue } from "./support/venue.js";
 
 async function start(t, keys = {}, options = {}) {
-  const binance = await startBinance(t, options);
-  return { binance, hub: await startHub(t, withFeed({ url: binance.url, ...keys })) };
+  const binance = await startVenue(t, SPOT, options);
+  return { binance, hub: await startHub(t, withFeed({ url: binance.url, linger_seconds: 1, ...keys })) };
 }
 
 async function everyProtocolGetsEveryTradeAcrossACut(t, frames, symbol) {
@@ -95,29 +96,49 @@ describe("a Binance feed", { concurrency: true }, () => {
     assert.equal(JSON.parse((await messages.next()).text).id, "7");
   });
 
-  test("fills the venue's 1,024 streams within its message rate, and refuses one more", async (t) => {
-    const { binance, hub } = await start(t, {}, { pingEvery: 1000 });
-    const symbols = Array.from({ length: 1024 }, (_, index) => `coin${index}`);
+  test("opens a second connection beyond 1,024 streams, within the message rate and the feed's limit", async (t) => {
+    const { binance, hub } = await start(t, { max_streams: 1088 }, { pingEvery: 1000 });
+    const streams = Array.from({ length: 1088 }, (_, index) => `coin${index}@aggTrade`);
     const clients = [];
-    for (let from = 0; from < symbols.length; from += 64) {
-      clients.push(await listen(t, hub, ...symbols.slice(from, from + 64).map((symbol) => `binance/trades/${symbol}`)));
+    for (let from = 0; from < streams.length; from += 64) {
+      clients.push(await listen(t, hub, ...streams.slice(from, from + 64).map((stream) => `binance/raw/${stream}`)));
     }
-    assert.match(await refusalOf(hub, "binance.trades.onemore"), /limit of 1024 streams/);
-    await listen(t, hub, "binance/raw/coin1000@aggTrade");
-    const link = await binance.linkWith(...symbols.map((symbol) => `${symbol}@aggTrade`));
+    assert.match(await refusalOf(hub, "binance.trades.onemore"), /limit of 1088 streams/);
+    await listen(t, hub, "binance/trades/coin1000");
+    const sizes = () => [...binance.links].map((link) => link.streams.size);
+    await until(() => sizes().join() === "1024,64", "two connections");
     assert.ok(binance.requests.length <= 24, `${binance.requests.length} requests`);
 
     await clients[0].client.endAsync();
     const newcomer = await listen(t, hub);
     await until(() => newcomer.client.subscribeAsync("binance/trades/onemore").catch(() => false), "room");
-    await until(() => link.streams.has("onemore@aggTrade") && link.pongsHeard > 0, "the new stream");
-    assert.equal(binance.attempts.length, 1, hub.output());
+    await until(() => [...binance.links].some((link) => link.streams.has("onemore@aggTrade") && link.pongsHeard > 0), "the new stream");
+    assert.equal(binance.attempts.length, 2, hub.output());
+  });
+
+  test("limits one client's channels, and not the next one's", async (t) => {
+    const { binance, hub } = await start(t, { max_client_channels: 2 });
+    const [greedy, other] = [await connect(t, hub, "signalr"), await connect(t, hub, "signalr")];
+    for (const symbol of ["a", "b", "a"]) await greedy.subscribe(`binance.trades.${symbol}`);
+    await assert.rejects(greedy.subscribe("binance.trades.c"), /at most 2 channels of this feed/);
+    await other.subscribe("binance.trades.d");
+    await binance.linkWith("a@aggTrade", "b@aggTrade", "d@aggTrade");
+  });
+
+  test("asks the venue nothing for a page that reloads", async (t) => {
+    const { binance, hub } = await start(t, { linger_seconds: 60 });
+    for (let load = 0; load < 2; load++) {
+      const { client, messages } = await listen(t, hub, "binance/book/abc");
+      assert.equal(JSON.parse((await messages.next()).text).seq, 1);
+      await client.endAsync();
+    }
+    assert.deepEqual([binance.requests.length, binance.fetches.length], [1, 1]);
   });
 
   test("refuses a channel that it does not have, and says what it has", async (t) => {
     const { binance, hub } = await start(t);
     assert.match(await refusalOf(hub, "binance.trade.abcusdt"), /has no such channel: it has `trades.SYMBOL`/);
-    assert.match(await refusalOf(hub, "binance.raw.abcusdt@aggtrade"), /not a Binance spot stream/);
+    assert.match(await refusalOf(hub, "binance.raw.abcusdt@aggtrade"), /not a stream of this Binance market/);
     assert.match(await refusalOf(hub, "binance.trades.abc/usdt"), /not a Binance symbol/);
     assert.equal(binance.attempts.length, 0);
   });

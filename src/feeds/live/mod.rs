@@ -1,60 +1,75 @@
 //! A venue over the network.
+//!
+//! One task spreads the wanted streams over [`shards`] and sees to the books' [`snapshots`]. Each
+//! shard has a task of its own, in which the supervisor keeps up a [`connection`].
 
+mod connection;
+mod overlap;
 mod pacer;
 mod session;
+mod shards;
+mod snapshots;
 mod streams;
 
-use self::session::Session;
-use super::{
-    demand::{Wanted, Wants},
-    intake::Intake,
-    venue::Venue,
-};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use self::{pacer::Quota, shards::Shards, snapshots::Snapshots};
+use super::{intake::Intake, tender::Tender, venue::Venue};
 use crate::{
     config::feeds::Network,
     upstream::{
-        socket::{self, Socket},
-        status::Status,
-        supervisor::{Failure, Link},
+        breaker::Breaker,
+        rest::Rest,
+        status::{State, Status},
     },
 };
 
-/// What outlasts a connection.
+/// What a feed's connections share.
 pub struct Live {
+    name: String,
     venue: &'static dyn Venue,
     network: Network,
-    wanted: Wanted,
     intake: Intake,
+    rest: Rest,
+    breaker: Breaker,
+    /// When the next of them may try to connect.
+    next_attempt: Mutex<Instant>,
+    quota: Mutex<Quota>,
 }
 
 impl Live {
-    pub fn new(
-        venue: &'static dyn Venue,
-        network: Network,
-        wanted: Wanted,
-        intake: Intake,
-    ) -> Self {
-        Self { venue, network, wanted, intake }
-    }
-}
-
-impl Link for Live {
-    type Connection = Socket;
-
-    fn is_needed(&self) -> bool {
-        self.wanted.now().has_streams()
+    pub fn new(name: &str, venue: &'static dyn Venue, network: Network, intake: Intake) -> Self {
+        let (core, rules) = (&intake.core, venue.rules());
+        let (base, proxy) = (network.rest_url.clone(), network.dial.proxy.clone());
+        Self {
+            name: name.to_owned(),
+            rest: core.rests.client(name, base, proxy, rules.rest),
+            breaker: core.breakers.get(&format!("feed.{name}.socket")),
+            next_attempt: Mutex::new(Instant::now()),
+            quota: Mutex::new(Quota::new(rules.quota)),
+            venue,
+            network,
+            intake,
+        }
     }
 
-    async fn needed(&mut self) {
-        self.wanted.until(Wants::has_streams).await;
-    }
-
-    async fn connect(&mut self) -> Result<Socket, Failure> {
-        let address = self.venue.address(Some(&self.network.url));
-        socket::connect(&address, &self.network.dial).await
-    }
-
-    async fn serve(&mut self, socket: Socket, status: &mut Status) -> Result<(), Failure> {
-        Session::new(self, socket, status).run().await
+    pub async fn run(self, mut tender: Tender, mut status: Status) {
+        let live = Arc::new(self);
+        let mut shards = Shards::new(live.clone(), status.clone());
+        let mut snapshots = Snapshots::new(live);
+        loop {
+            if let Some(topics) = tender.tick().await {
+                shards.place(&topics);
+                snapshots.follow(shards.placed());
+            }
+            snapshots.tick(&mut shards);
+            match shards.complaint().as_deref().or(snapshots.complaint()) {
+                Some(complaint) => status.warn(State::Live, complaint),
+                None => status.idle(),
+            }
+        }
     }
 }

@@ -1,92 +1,119 @@
 //! Brings what one connection has subscribed to into line with what is wanted, a request at a time.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
 
 use tokio::time::Instant;
 
-use crate::feeds::venue::{Change, Limits, Request, Stream};
+use crate::feeds::venue::{Change, Request, Rules, Stream};
+
+/// A refusal may be of the moment, such as for a market that has yet to open.
+const RETRY_REFUSED: Duration = Duration::from_secs(60);
+
+/// What one connection should have open.
+pub type Orders = BTreeMap<Stream, Order>;
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Order {
+    /// The key of the book that is kept from the stream.
+    pub book: Option<String>,
+    /// It changes when that book needs a snapshot.
+    pub generation: u64,
+}
 
 pub struct Streams {
-    limits: Limits,
-    /// Asked for, and not given up or refused since.
-    open: BTreeSet<Stream>,
-    /// With the venue's reason. These are not asked for again while they stay wanted.
+    rules: Rules,
+    /// Asked for, and not given up or refused since. With the generation.
+    open: BTreeMap<Stream, u64>,
+    /// With the venue's reason.
     refused: BTreeMap<Stream, String>,
+    retry_at: Option<Instant>,
+    /// Subscriptions only: nothing depends on the answer to an unsubscription.
     unanswered: VecDeque<(Request, Instant)>,
+    pub is_ever_answered: bool,
     /// Halved by a refusal, which does not say which stream is at fault, until that one is alone.
     batch_size: usize,
     last_id: u64,
     last_change: Change,
 }
 
+/// What a refusal is about.
+#[derive(Debug, PartialEq)]
+pub enum Blame {
+    Stream(Stream),
+    OneOfSeveral,
+    /// No open subscription.
+    Nothing,
+}
+
 impl Streams {
-    pub fn new(limits: Limits) -> Self {
+    pub fn new(rules: Rules) -> Self {
         Self {
-            limits,
-            open: BTreeSet::new(),
+            rules,
+            open: BTreeMap::new(),
             refused: BTreeMap::new(),
+            retry_at: None,
             unanswered: VecDeque::new(),
-            batch_size: limits.streams_a_request,
+            is_ever_answered: false,
+            batch_size: rules.streams_a_request,
             last_id: 0,
-            last_change: Change::Unsubscribe,
+            last_change: Change::Resubscribe,
         }
     }
 
     /// The next request to send, which from now on counts as sent.
-    pub fn next_request(
-        &mut self,
-        wanted: &BTreeMap<Stream, usize>,
-        now: Instant,
-    ) -> Option<Request> {
-        self.refused.retain(|stream, _| wanted.contains_key(stream));
-        let room = self.limits.streams.saturating_sub(self.open.len());
-        let missing: Vec<_> = (wanted.keys())
-            .filter(|stream| !self.open.contains(*stream) && !self.refused.contains_key(*stream))
-            .take(self.batch_size.min(room))
-            .cloned()
-            .collect();
-        let surplus: Vec<_> = (self.open.iter())
-            .filter(|stream| !wanted.contains_key(*stream))
-            .take(self.limits.streams_a_request)
-            .cloned()
-            .collect();
+    pub fn next_request(&mut self, orders: &Orders, now: Instant) -> Option<Request> {
+        self.refused.retain(|stream, _| orders.contains_key(stream));
+        // The kinds take turns, so that churn starves none.
+        let mut kinds = [Change::Subscribe, Change::Unsubscribe, Change::Resubscribe];
+        kinds.rotate_left(1 + self.last_change as usize);
+        let mut requests = kinds.into_iter().map(|change| (change, self.due(change, orders)));
+        let (change, streams) = requests.find(|(_, streams)| !streams.is_empty())?;
 
-        // The two kinds take turns, so that churn starves neither.
-        let (change, streams) = match (missing.is_empty(), surplus.is_empty(), self.last_change) {
-            (true, true, _) => return None,
-            (false, true, _) | (false, false, Change::Unsubscribe) => {
-                self.open.extend(missing.iter().cloned());
-                (Change::Subscribe, missing)
-            }
-            (true, false, _) | (false, false, Change::Subscribe) => {
-                self.open.retain(|stream| surplus.binary_search(stream).is_err());
-                (Change::Unsubscribe, surplus)
-            }
-        };
-        self.last_id += 1;
-        self.last_change = change;
+        for stream in &streams {
+            match orders.get(stream) {
+                Some(order) => self.open.insert(stream.clone(), order.generation),
+                None => self.open.remove(stream),
+            };
+        }
+        (self.last_id, self.last_change) = (self.last_id + 1, change);
         let request = Request { id: self.last_id, change, streams };
-        self.unanswered.push_back((request.clone(), now));
+        if change != Change::Unsubscribe {
+            self.unanswered.push_back((request.clone(), now));
+        }
         Some(request)
     }
 
-    pub fn accepted(&mut self, id: u64) {
-        if self.answered(Some(id)).is_some() {
-            self.batch_size = (self.batch_size * 2).min(self.limits.streams_a_request);
-        }
+    /// Returns the streams that the answer is about.
+    pub fn accepted(&mut self, id: Option<u64>) -> Vec<Stream> {
+        let Some(streams) = self.answered(id) else { return Vec::new() };
+        self.batch_size = (self.batch_size * 2).min(self.rules.streams_a_request);
+        streams
     }
 
-    /// Gives `reason` back unless it answers a subscription: what is open upstream is then unknown.
-    pub fn refused(&mut self, id: Option<u64>, reason: String) -> Result<(), String> {
-        let Some(Request { change: Change::Subscribe, streams, .. }) = self.answered(id) else {
-            return Err(reason);
+    pub fn refused(&mut self, id: Option<u64>, reason: &str, now: Instant) -> Blame {
+        let Some(streams) = self.answered(id) else { return Blame::Nothing };
+        self.open.retain(|stream, _| streams.binary_search(stream).is_err());
+        let [alone] = &streams[..] else {
+            self.batch_size = streams.len() / 2;
+            return Blame::OneOfSeveral;
         };
-        self.open.retain(|stream| streams.binary_search(stream).is_err());
-        match &streams[..] {
-            [alone] => drop(self.refused.insert(alone.clone(), reason)),
-            several => self.batch_size = several.len() / 2,
-        }
-        Ok(())
+        self.refused.insert(alone.clone(), reason.to_owned());
+        self.retry_at.get_or_insert(now + RETRY_REFUSED);
+        Blame::Stream(alone.clone())
+    }
+
+    /// When to [`Self::forgive`].
+    pub fn retry_at(&self) -> Option<Instant> {
+        self.retry_at
+    }
+
+    /// Lets the refused streams be asked for again.
+    pub fn forgive(&mut self) {
+        self.refused.clear();
+        self.retry_at = None;
     }
 
     pub fn is_empty(&self) -> bool {
@@ -103,10 +130,42 @@ impl Streams {
         self.unanswered.front().map(|(_, sent)| *sent)
     }
 
-    fn answered(&mut self, id: Option<u64>) -> Option<Request> {
+    /// Gives up on the oldest unanswered request, and returns its streams.
+    pub fn stop_waiting(&mut self) -> Vec<Stream> {
+        self.answered(None).unwrap_or_default()
+    }
+
+    /// As many of the streams that need `change` as fit in a request.
+    fn due(&self, change: Change, orders: &Orders) -> Vec<Stream> {
+        let room = self.rules.streams_a_connection.saturating_sub(self.open.len());
+        let open = self.open.iter();
+        match change {
+            Change::Subscribe => (orders.keys())
+                .filter(|stream| {
+                    !self.open.contains_key(*stream) && !self.refused.contains_key(*stream)
+                })
+                .take(self.batch_size.min(room))
+                .cloned()
+                .collect(),
+            Change::Unsubscribe => (open.filter(|(stream, _)| !orders.contains_key(*stream)))
+                .take(self.rules.streams_a_request)
+                .map(|(stream, _)| stream.clone())
+                .collect(),
+            Change::Resubscribe => {
+                let is_behind = |(stream, generation): &(&Stream, &u64)| {
+                    orders
+                        .get(*stream)
+                        .is_some_and(|it| it.book.is_some() && it.generation != **generation)
+                };
+                open.filter(is_behind).take(1).map(|(stream, _)| stream.clone()).collect()
+            }
+        }
+    }
+
+    fn answered(&mut self, id: Option<u64>) -> Option<Vec<Stream>> {
         let is_answered = |(request, _): &(Request, _)| id.is_none_or(|id| id == request.id);
         let index = self.unanswered.iter().position(is_answered)?;
-        self.unanswered.remove(index).map(|(request, _)| request)
+        self.unanswered.remove(index).map(|(request, _)| request.streams)
     }
 }
 
@@ -114,22 +173,24 @@ impl Streams {
 mod tests {
     use super::*;
 
-    const LIMITS: Limits = Limits { streams: 4, frames_a_second: 5, streams_a_request: 3 };
+    const RULES: Rules = Rules { streams_a_connection: 4, streams_a_request: 3, ..Rules::CAUTIOUS };
 
     /// The requests until there are no more, to a venue that refuses any that names `x`. Each
-    /// letter of `wanted` is a stream.
+    /// letter of `wanted` is a stream, and a capital is one whose book needs a snapshot.
     fn settle(streams: &mut Streams, wanted: &str) -> Vec<String> {
-        let wanted = wanted.chars().map(|name| (name.to_string().into(), 1)).collect();
-        let mut log = Vec::new();
-        while let Some(request) = streams.next_request(&wanted, Instant::now()) {
+        let order = |name: char| {
+            let order = Order { book: Some(String::new()), generation: name.into() };
+            (name.to_lowercase().to_string(), order)
+        };
+        let (orders, mut log) = (wanted.chars().map(order).collect(), Vec::new());
+        while let Some(request) = streams.next_request(&orders, Instant::now()) {
             let names = request.streams.concat();
             if names.contains('x') {
-                streams.refused(None, "no".to_owned()).unwrap();
+                streams.refused(None, "no", Instant::now());
             } else {
-                streams.accepted(request.id);
+                streams.accepted(Some(request.id));
             }
-            let sign = if request.change == Change::Subscribe { '+' } else { '-' };
-            log.push(format!("{sign}{names}"));
+            log.push(format!("{}{names}", ['+', '-', '*'][request.change as usize]));
         }
         assert_eq!(streams.waiting_since(), None);
         log
@@ -137,20 +198,23 @@ mod tests {
 
     #[test]
     fn changes_are_batched_and_never_pass_the_stream_limit() {
-        let mut streams = Streams::new(LIMITS);
+        let mut streams = Streams::new(RULES);
         assert_eq!(settle(&mut streams, "abcd"), ["+abc", "+d"]);
         assert_eq!(settle(&mut streams, "efgh"), ["-abc", "+efg", "-d", "+h"]);
+        assert_eq!(settle(&mut streams, "eFgh"), ["*f"]);
         assert_eq!(settle(&mut streams, ""), ["-efg", "-h"]);
         assert!(streams.is_empty());
     }
 
     #[test]
     fn one_refused_stream_does_not_cost_the_others_of_its_batch() {
-        let mut streams = Streams::new(LIMITS);
+        let mut streams = Streams::new(RULES);
         assert_eq!(settle(&mut streams, "axz"), ["+axz", "+a", "+xz", "+x", "+z"]);
         assert_eq!(streams.refusal(), Some((&"x".into(), &"no".to_owned())));
+        streams.forgive();
+        assert_eq!(settle(&mut streams, "axz"), ["+x"]);
         assert_eq!(settle(&mut streams, "a"), ["-z"]);
         assert_eq!(streams.refusal(), None);
-        assert_eq!(streams.refused(None, "why".to_owned()), Err("why".to_owned()));
+        assert_eq!(streams.refused(None, "why", Instant::now()), Blame::Nothing);
     }
 }

@@ -9,30 +9,62 @@ import { gunzipSync } from "node:zlib";
 
 import mqtt from "mqtt";
 
-import { OPEN, ROOT } from "./hub.js";
+import { BookCopy } from "./books.js";
+import { connect } from "./clients.js";
+import { OPEN, ROOT, startHub } from "./hub.js";
 import { Inbox, until } from "./inbox.js";
+import { startVenue } from "./venue.js";
 
 const CAPTURES = join(ROOT, "../shared/captures");
-export const SPOT_CAPTURE = join(CAPTURES, "binance-spot.jsonl.gz");
+export const captureOf = (kind) => join(CAPTURES, `${kind}.jsonl.gz`);
+export const SPOT_CAPTURE = captureOf("binance-spot");
 
 /** The options of a test that reads real traffic. */
 export const WITH_CAPTURE = { skip: !existsSync(SPOT_CAPTURE) && "there are no captures in ../shared/captures" };
 
-/** An open hub's configuration, with a feed `binance` that has these keys. */
-export function withFeed(keys) {
-  assert.ok(keys.url || keys.replay, "a test must not reach the real Binance");
-  const lines = Object.entries(keys).map(([key, value]) => `${key} = ${JSON.stringify(value)}`);
-  return `${OPEN}\n[[feeds]]\nname = "binance"\nkind = "binance-spot"\n${lines.join("\n")}\n`;
+/** An open hub's configuration, with one feed that has these keys. Its REST base is where its socket is. */
+export function withFeed({ name = "binance", kind = "binance-spot", ...keys }) {
+  assert.ok(keys.url || keys.replay, "a test must not reach a real venue");
+  const all = { name, kind, ...(keys.url && { rest_url: keys.url.replace("ws", "http") }), ...keys };
+  const lines = Object.entries(all).map(([key, value]) => `${key} = ${JSON.stringify(value)}`);
+  return `${OPEN}\n[[feeds]]\n${lines.join("\n")}\n`;
+}
+
+/** A stand-in, and a hub whose feed `x` is connected to it. */
+export async function startFeed(t, dialect, keys = {}) {
+  const venue = await startVenue(t, dialect);
+  return { venue, hub: await startHub(t, withFeed({ name: "x", kind: dialect.kind, url: venue.url, ...dialect.keys, ...keys })) };
+}
+
+export function capturedLines(kind) {
+  return gunzipSync(readFileSync(captureOf(kind))).toString().trim().split("\n").map((line) => JSON.parse(line));
 }
 
 export function capturedFrames() {
-  const lines = gunzipSync(readFileSync(SPOT_CAPTURE)).toString().trim().split("\n");
-  return lines.flatMap((line) => JSON.parse(line).ws ?? []);
+  return capturedLines("binance-spot").flatMap((line) => line.ws ?? []);
 }
 
-/** By symbol, what an independent program found in the capture. */
-export function expectedOfCapture() {
-  return JSON.parse(readFileSync(join(CAPTURES, "expected.json")))["binance-spot"];
+/** By kind of venue and then by symbol, what an independent program found in the captures. */
+export function expectedOfCaptures() {
+  return JSON.parse(readFileSync(join(CAPTURES, "expected.json")));
+}
+
+/** The channel of the feed `x` for one kind of data about `symbol`. */
+export function channelOf(kind, symbol) {
+  return `x.${kind}.${symbol.replace(".", "/")}${kind === "candles" ? ".1m" : ""}`;
+}
+
+/** A subscriber of `channels`. `on` gives a channel's payloads so far, and `first` waits for some. */
+export async function follow(t, hub, channels, protocol = "mqtt") {
+  const client = await connect(t, hub, protocol);
+  await Promise.all(channels.map(client.subscribe));
+  const on = (channel) => client.messages.items.filter((item) => item.channel === channel).map(({ data }) => data);
+  return {
+    ...client,
+    on,
+    first: async (channel, count = 1) => (await until(() => on(channel).length >= count && on(channel), channel)).slice(0, count),
+    book: (channel) => new BookCopy(() => on(channel)),
+  };
 }
 
 /** What `trades.SYMBOL` must carry for these frames. */
@@ -82,4 +114,9 @@ export async function refusalOf(hub, channel) {
   const response = await fetch(`${hub.http}/api/subscribe?${new URLSearchParams({ channel })}`);
   assert.ok(!response.ok, `${channel} was accepted`);
   return response.text();
+}
+
+/** Asserts that `actual` has these members, whatever else it has. */
+export function assertHas(actual, members) {
+  assert.deepEqual(actual, { ...actual, ...members });
 }

@@ -1,4 +1,4 @@
-//! Reads a capture: one JSON object a line, plain or in gzip, without holding the file in memory.
+//! Reads a capture, without holding the file in memory.
 
 use std::{
     fs::File,
@@ -16,8 +16,8 @@ use crate::{feeds::intake::BATCH_BYTES, upstream::socket::MAX_FRAME_BYTES};
 
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 
-/// Room for the longest frame, escaped.
-const MAX_LINE_BYTES: usize = 2 * MAX_FRAME_BYTES;
+/// Room for the longest frame or snapshot, escaped.
+const MAX_LINE_BYTES: usize = 8 * MAX_FRAME_BYTES;
 
 pub struct Capture {
     reader: Box<dyn BufRead + Send>,
@@ -25,13 +25,24 @@ pub struct Capture {
     line_number: u64,
 }
 
-/// A frame that the venue sent.
 #[derive(Debug, PartialEq)]
 pub struct Recorded {
     pub line_number: u64,
     /// Unix milliseconds on the recorder's clock.
     pub time: f64,
-    pub frame: Bytes,
+    pub event: Event,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Event {
+    /// From the venue.
+    Frame(Bytes),
+    Fetched {
+        target: String,
+        body: String,
+    },
+    /// The books with these keys went with a connection.
+    Lost(Vec<String>),
 }
 
 #[derive(Deserialize)]
@@ -42,7 +53,9 @@ struct Line {
     ws_b64: Option<String>,
     open: Option<IgnoredAny>,
     sent: Option<IgnoredAny>,
-    http: Option<IgnoredAny>,
+    http: Option<String>,
+    body: Option<String>,
+    lost: Option<Vec<String>>,
 }
 
 impl Capture {
@@ -89,15 +102,20 @@ impl Capture {
             .map_err(|cause| {
                 anyhow!(cause.to_string().replace(" at line 1 column ", " at column "))
             })?;
-        let frame = match (line.ws, line.ws_b64) {
-            (Some(text), _) => text.into_bytes(),
-            (_, Some(base64)) => {
-                BASE64_STANDARD.decode(base64).context("`ws_b64` is not base64")?
+        let time = line.t;
+        let event = match line {
+            Line { ws: Some(text), .. } => Event::Frame(text.into()),
+            Line { ws_b64: Some(base64), .. } => Event::Frame(
+                BASE64_STANDARD.decode(base64).context("`ws_b64` is not base64")?.into(),
+            ),
+            Line { http: Some(target), body, .. } => {
+                Event::Fetched { target, body: body.context("`http` has no `body`")? }
             }
-            _ if line.open.or(line.sent).or(line.http).is_some() => return Ok(length),
+            Line { lost: Some(keys), .. } => Event::Lost(keys),
+            _ if line.open.or(line.sent).is_some() => return Ok(length),
             _ => bail!("expected one of `ws`, `ws_b64`, `open`, `sent` and `http`"),
         };
-        frames.push(Recorded { line_number: self.line_number, time: line.t, frame: frame.into() });
+        frames.push(Recorded { line_number: self.line_number, time, event });
         Ok(length)
     }
 }
@@ -130,8 +148,8 @@ mod tests {
         let joined = [gzip(&GOOD[..30]), gzip(&GOOD[30..])].concat();
         for file in [GOOD.into(), gzip(GOOD), joined] {
             let expected = vec![
-                Recorded { line_number: 2, time: 2.0, frame: "a".into() },
-                Recorded { line_number: 4, time: 3.0, frame: vec![0xff].into() },
+                Recorded { line_number: 2, time: 2.0, event: Event::Frame("a".into()) },
+                Recorded { line_number: 4, time: 3.0, event: Event::Frame(vec![0xff].into()) },
             ];
             assert_eq!(read(file), (expected, Ok(false)));
         }
