@@ -148,7 +148,9 @@ fn child_key(parent: &str, name: &str) -> String {
 /// For a syntax error. Never the rest of the line, which may hold a secret.
 fn key_on_line(text: &str, offset: usize) -> &str {
     let line = text.lines().nth(line_at(text.as_bytes(), offset) - 1).unwrap_or_default();
-    line.split_once(" =").map_or("", |(key, _)| key.trim())
+    // The hub's keys are lower case, which a line from the middle of a secret hardly is.
+    let is_key = |key: &&str| key.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'_' | b'.'));
+    line.split_once('=').map(|(key, _)| key.trim()).filter(is_key).unwrap_or_default()
 }
 
 fn offset_of(root: &mut Value<'_>, key: &str) -> Option<usize> {

@@ -60,6 +60,8 @@ fn a_fault_never_shows_a_secret() {
         "[auth]\njwt_secret = 12345",
         "[auth]\njwt_secret = \"12345",
         "[auth]\njwt_secret = 12345x",
+        "[auth]\njwt_secret=12345x",
+        "[auth]\njwt_secret=\"12345 =",
     ] {
         let fault = fault(text, &[]);
         assert!(
@@ -67,6 +69,12 @@ fn a_fault_never_shows_a_secret() {
             "{fault}"
         );
     }
+}
+
+#[test]
+fn a_secret_that_has_slipped_to_its_own_line_is_not_taken_for_a_key() {
+    let fault = fault("[auth]\nc2VjcmV0/w ==", &[]);
+    assert!(fault.contains("line 2") && !fault.contains("c2Vj"), "{fault}");
 }
 
 #[test]
