@@ -21,7 +21,7 @@ pub enum NameError {
     TooLong,
     #[error("the channel name has more than {MAX_SEGMENTS} segments")]
     TooDeep,
-    #[error("the channel name holds a control character")]
+    #[error("the channel name holds a control character or a Unicode noncharacter")]
     ControlCharacter,
     #[error("a wildcard cannot stand here: name one channel")]
     Wildcard,
@@ -92,13 +92,20 @@ pub(crate) fn check(name: &str) -> Result<(), NameError> {
         Err(NameError::Empty)
     } else if name.len() > MAX_BYTES {
         Err(NameError::TooLong)
-    } else if name.bytes().any(|byte| byte.is_ascii_control()) {
+    } else if name.bytes().any(|byte| !matches!(byte, b' '..=b'~')) && name.contains(is_unsafe) {
         Err(NameError::ControlCharacter)
     } else if name.len() >= MAX_SEGMENTS && name.split('.').count() > MAX_SEGMENTS {
         Err(NameError::TooDeep)
     } else {
         Ok(())
     }
+}
+
+/// An MQTT client may hang up on a topic with one of these (MQTT 5, section 1.5.4), and some do.
+fn is_unsafe(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{FDD0}'..='\u{FDEF}')
+        || u32::from(character) & 0xFFFE == 0xFFFE
 }
 
 /// Turns MQTT's spelling into the hub's, or back: `.` and `/` trade places, so nothing is lost.
@@ -129,7 +136,10 @@ mod tests {
         assert_eq!(Channel::parse("a.*"), Err(NameError::Wildcard));
         assert_eq!(Channel::parse("#"), Err(NameError::Wildcard));
         assert_eq!(Channel::from_topic("a/+"), Err(NameError::Wildcard));
-        assert_eq!(Channel::parse("a\nb"), Err(NameError::ControlCharacter));
+        for name in ["a\nb", "\x7F", "a\u{85}", "\u{FDD0}", "\u{FFFE}", "\u{1FFFF}"] {
+            assert_eq!(Channel::parse(name), Err(NameError::ControlCharacter));
+        }
+        assert!(Channel::parse("\u{A0}\u{FEFF}\u{FFFD}🙂").is_ok());
         assert_eq!(Channel::parse(&"a".repeat(2049)), Err(NameError::TooLong));
         assert_eq!(Channel::parse(&".".repeat(128)), Err(NameError::TooDeep));
         assert!(Channel::parse(&".".repeat(127)).is_ok());
