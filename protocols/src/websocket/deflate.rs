@@ -92,7 +92,9 @@ pub(super) fn inflate(compressed: &[u8], limit: usize) -> Result<BytesMut, Close
         let mut out = Vec::new();
         for mut input in [compressed, &FLUSH_MARKER] {
             loop {
-                out.reserve_exact((out.len() + input.len() * 2).min(limit - out.len()) + 64);
+                if out.len() == out.capacity() {
+                    out.reserve_exact((out.len() + input.len() * 2).min(limit - out.len()) + 64);
+                }
                 let read_before = inflater.total_in();
                 let status = inflater
                     .decompress_vec(input, &mut out, FlushDecompress::Sync)
@@ -101,8 +103,11 @@ pub(super) fn inflate(compressed: &[u8], limit: usize) -> Result<BytesMut, Close
                 if out.len() > limit {
                     return Err(CloseReason::TooLarge { limit });
                 }
-                // With room to spare, the inflater has stopped for want of input.
-                if status == Status::StreamEnd || out.len() < out.capacity() {
+                if status == Status::StreamEnd {
+                    // More blocks may follow one that is marked final (section 7.2.1).
+                    inflater.reset(false);
+                } else if out.len() < out.capacity() {
+                    // With room to spare, the inflater has stopped for want of input.
                     break;
                 }
             }
@@ -124,6 +129,13 @@ mod tests {
             assert_eq!(inflate(compressed, 100).unwrap(), "Hello");
         }
         assert_eq!(inflate(&[0xFF; 8], 100), Err(Violation::BadDeflate.into()));
+    }
+
+    #[test]
+    fn a_final_block_does_not_end_the_message() {
+        let hello = [0xF3, 0x48, 0xCD, 0xC9, 0xC9, 0x07, 0x00];
+        assert_eq!(inflate(&[&hello[..], &hello, &[0]].concat(), 100).unwrap(), "HelloHello");
+        assert_eq!(inflate(&hello, 100).unwrap(), "Hello");
     }
 
     #[test]
