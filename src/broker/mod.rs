@@ -124,7 +124,8 @@ impl Broker {
         new: &[Interest],
         replay: Option<&str>,
     ) -> usize {
-        let replayed = match replay {
+        // A search locks publishers out, and a closed outbox would take nothing from it.
+        let replayed = match replay.filter(|_| !outbox.is_closed()) {
             Some(key) => {
                 let retained = self.retained.lock_for(new);
                 let values = retained.matching(new, &self.guard_depth);

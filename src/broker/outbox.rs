@@ -85,6 +85,8 @@ struct State {
     waker: Option<Waker>,
     /// Live messages wait behind a replay however fast the socket is, so no publisher waits for them.
     is_replaying: bool,
+    /// Spares an unsubscription the search of a long queue.
+    may_have_replays: bool,
     closed: Option<Box<CloseReason>>,
     lags: HashMap<Channel, Vec<Voice>>,
 }
@@ -106,14 +108,12 @@ impl Outbox {
     }
 
     pub fn push(&self, item: Item) {
-        let mut catch_ups = VecDeque::new();
+        let mut catch_ups = Vec::new();
         if matches!(item, Item::Replay(_)) {
             // They move behind it: the state that they will bring is newer than any in the replay.
             let state = &mut *self.state.lock();
-            (catch_ups, state.items) =
-                state.items.drain(..).partition(|item| matches!(item, Item::CatchUp(_)));
-            state.bytes -= catch_ups.iter().map(Item::bytes).sum::<usize>();
-            state.is_replaying = true;
+            catch_ups = state.take_catch_ups();
+            (state.is_replaying, state.may_have_replays) = (true, true);
         }
         self.extend([item].into_iter().chain(catch_ups));
     }
@@ -191,6 +191,7 @@ impl Outbox {
     pub fn put_back(&self, item: Item) {
         let mut state = self.state.lock();
         state.bytes += item.bytes();
+        state.may_have_replays |= matches!(item, Item::Replay(_));
         state.items.push_front(item);
     }
 
@@ -218,16 +219,20 @@ impl Outbox {
     }
 
     /// Drops the replay of the subscription `key`, and queues a fence if ready frames, which cannot
-    /// be told apart, are waiting. Returns whether it did.
+    /// be told apart, are waiting behind the last one. Returns whether it did.
     pub fn cut_off(&self, key: &str) -> bool {
         let state = &mut *self.state.lock();
-        state.items.retain(|item| {
-            let is_its_replay = matches!(item, Item::Replay(replay) if *replay.key == *key);
-            state.bytes -= if is_its_replay { item.bytes() } else { 0 };
-            !is_its_replay
-        });
-        let has_frames =
-            state.items.iter().any(|item| matches!(item, Item::Shared(Shared::Frames(_))));
+        if std::mem::take(&mut state.may_have_replays) {
+            state.items.retain(|item| {
+                let Item::Replay(replay) = item else { return true };
+                let stays = *replay.key != *key;
+                state.may_have_replays |= stays;
+                state.bytes -= if stays { 0 } else { item.bytes() };
+                stays
+            });
+        }
+        let mut unfenced = state.items.iter().rev().take_while(|item| !matches!(item, Item::Fence));
+        let has_frames = unfenced.any(|item| matches!(item, Item::Shared(Shared::Frames(_))));
         state.items.extend(has_frames.then_some(Item::Fence));
         has_frames
     }
@@ -281,6 +286,21 @@ impl Outbox {
     }
 }
 
+impl State {
+    /// There is one for each lag, so the search goes no further back than the earliest.
+    fn take_catch_ups(&mut self) -> Vec<Item> {
+        let is_catch_up = |item: &Item| matches!(item, Item::CatchUp(_));
+        let places = self.items.iter().enumerate().rev().filter(|(_, item)| is_catch_up(item));
+        let earliest = places.take(self.lags.values().map(Vec::len).sum()).last();
+        let Some((start, _)) = earliest else { return Vec::new() };
+        let (catch_ups, others): (Vec<_>, Vec<_>) =
+            self.items.drain(start..).partition(is_catch_up);
+        self.items.extend(others);
+        self.bytes -= catch_ups.iter().map(Item::bytes).sum::<usize>();
+        catch_ups
+    }
+}
+
 fn breadth(pattern: &Pattern) -> u32 {
     if matches!(pattern, Pattern::Exact(_)) { 1 } else { 2 }
 }
@@ -322,6 +342,28 @@ mod tests {
 
         fn merge(&self, other: &Self) -> Option<Self> {
             Some(Self(self.0.max(other.0)))
+        }
+    }
+
+    #[test]
+    fn unsubscriptions_share_a_fence_until_more_frames_come() {
+        let outbox = Outbox::new(ConnectionId(1), 1000);
+        for _ in 0..2 {
+            outbox.push(Item::Shared(Shared::Frames("frame".into())));
+            assert_eq!(["a", "b", "c"].map(|key| outbox.cut_off(key)), [true, false, false]);
+        }
+    }
+
+    #[test]
+    fn an_unsubscription_drops_its_own_replay() {
+        let outbox = Outbox::new(ConnectionId(1), 1000);
+        let voice = Voice { form: Form::new(Mergeable(0)), framing: Framing::Bare, alias: None };
+        for key in ["a", "b"] {
+            outbox.push(crate::broker::retained::replay(key, voice.clone(), Vec::new()));
+        }
+        for (key, left) in [("c", 2), ("a", 1), ("b", 0)] {
+            outbox.cut_off(key);
+            assert_eq!(outbox.waiting_bytes(), left * size_of::<Replay>());
         }
     }
 

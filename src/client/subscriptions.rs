@@ -9,11 +9,14 @@ use wirehub_protocols::{
 use super::Client;
 use crate::broker::{Interest, Resumption, Voice, Want};
 
+/// With more ended subscriptions than this to remember, any delivery may be a stray.
+const MAX_ENDED: usize = 64;
+
 #[derive(Default)]
 pub struct Subscriptions {
     by_key: HashMap<Box<str>, Box<Entry>>,
-    /// Personal deliveries for a subscription that has ended may still be in the outbox.
-    may_have_strays: bool,
+    /// Subscriptions whose personal deliveries may still be in the outbox.
+    ended: Vec<Pattern>,
     /// For the subscription that is being made. See [`Resumption::queued_from`].
     pub(super) queued_from: Option<u64>,
 }
@@ -45,11 +48,13 @@ impl Subscriptions {
     }
 
     pub fn is_stray(&self, message: &Message, form: &Form) -> bool {
-        self.may_have_strays && self.key_hearing(&message.channel, form).is_none()
+        let is_suspect = self.ended.len() > MAX_ENDED
+            || self.ended.iter().any(|pattern| pattern.matches(&message.channel));
+        is_suspect && self.key_hearing(&message.channel, form).is_none()
     }
 
     pub fn note_outbox_empty(&mut self) {
-        self.may_have_strays = false;
+        self.ended = Vec::new();
     }
 }
 
@@ -111,7 +116,9 @@ impl Client {
     pub(super) fn remove_subscription(&mut self, key: &str) -> bool {
         let Some(entry) = self.subscriptions.by_key.remove(key) else { return false };
         self.core.broker.unsubscribe(&self.outbox, &entry.interests);
-        self.subscriptions.may_have_strays = true;
+        if self.subscriptions.ended.len() <= MAX_ENDED {
+            self.subscriptions.ended.push(entry.pattern);
+        }
         if self.outbox.cut_off(key) {
             self.wire.hold_replies();
         }
