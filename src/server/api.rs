@@ -45,8 +45,9 @@ pub async fn publish(
     body: Bytes,
 ) -> Result<Json<serde_json::Value>, ApiError> {
     let who = visitor.identified()?;
-    let message =
-        serde_json::from_slice::<Publication>(&body).map_err(malformed)?.into_message()?;
+    // A body is often a file, as an editor has saved it.
+    let body = body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&body);
+    let message = serde_json::from_slice::<Publication>(body).map_err(malformed)?.into_message()?;
     core.admit(who, Authority::Grant, &message)?;
     core.broker.publish(&mut vec![message]).accepted().await?;
     Ok(Json(serde_json::json!({})))

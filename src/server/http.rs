@@ -38,6 +38,9 @@ pub fn router(core: &Arc<Core>) -> anyhow::Result<Router> {
         .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "there is nothing at this path"))
+        .method_not_allowed_fallback(async || {
+            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this path does not take this method")
+        })
         .layer(DefaultBodyLimit::disable()) // The gate has its own.
         .layer(middleware::from_fn_with_state(gate::Gate::new(core), gate::admit))
         .with_state(core.clone()))

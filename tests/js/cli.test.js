@@ -68,6 +68,8 @@ test("a bad request gets its status and cause", async (t) => {
     ["/api/publish", '{"channel":"a.*","data":1}', 400, /wildcard/],
     ["/api/publish", '{"channel":"private-a","data":1}', 403, /not allowed/],
     ["/api/publish", "x".repeat(5 << 20), 413, /limit of 4194304 bytes/],
+    ["/api/publish", '\uFEFF{"channel":"a\u0085","data":1}', 400, /control character/],
+    ["/api/publish", undefined, 405, /method/],
     ["/api/subscribe", undefined, 400, /name a channel/],
     ["/mqtt", undefined, 426, /WebSocket/],
     ["/echo", undefined, 404, /nothing/],
