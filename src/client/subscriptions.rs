@@ -11,12 +11,17 @@ use crate::broker::{Interest, Resumption, Voice, Want};
 
 /// With more ended subscriptions than this to remember, any delivery may be a stray.
 const MAX_ENDED: usize = 64;
+/// Each segment of a wildcard is a node in the index, of several hundred bytes. A connection may
+/// have this many for each subscription that it is allowed, and always the minimum.
+const SEGMENTS_A_SUBSCRIPTION: usize = 16;
+const MIN_SEGMENTS: usize = 4096;
 
 #[derive(Default)]
 pub struct Subscriptions {
     by_key: HashMap<Box<str>, Box<Entry>>,
     /// Subscriptions whose personal deliveries may still be in the outbox.
     ended: Vec<Pattern>,
+    wild_segments: usize,
     /// For the subscription that is being made. See [`Resumption::queued_from`].
     pub(super) queued_from: Option<u64>,
 }
@@ -89,6 +94,15 @@ impl Client {
         let replays = retained == Retained::Always || retained == Retained::IfNew && old.is_none();
         let old_interests = old.map_or(&[][..], |old| &old.interests);
 
+        let segments = self.subscriptions.wild_segments - wild_segments(old_interests)
+            + wild_segments(&interests);
+        let max_segments = limit.saturating_mul(SEGMENTS_A_SUBSCRIPTION).max(MIN_SEGMENTS);
+        if segments > max_segments {
+            return Err(Refusal::OverLimit(format!(
+                "a connection's wildcards may have at most {max_segments} segments in all"
+            )));
+        }
+
         let broker = &self.core.broker;
         let replayed = match since {
             Some(since) => {
@@ -99,6 +113,7 @@ impl Client {
                 broker.subscribe(&self.outbox, old_interests, &interests, replays.then_some(key))
             }
         };
+        self.subscriptions.wild_segments = segments;
         // Only now, so that the subscriber hears the source's first message.
         let (want, outcome) = match broker.want(&resolved) {
             Ok(want) => (want, Ok(replayed)),
@@ -116,6 +131,7 @@ impl Client {
     pub(super) fn remove_subscription(&mut self, key: &str) -> bool {
         let Some(entry) = self.subscriptions.by_key.remove(key) else { return false };
         self.core.broker.unsubscribe(&self.outbox, &entry.interests);
+        self.subscriptions.wild_segments -= wild_segments(&entry.interests);
         if self.subscriptions.ended.len() <= MAX_ENDED {
             self.subscriptions.ended.push(entry.pattern);
         }
@@ -126,7 +142,7 @@ impl Client {
     }
 
     pub(super) fn remove_all_subscriptions(&mut self) {
-        for entry in std::mem::take(&mut self.subscriptions.by_key).into_values() {
+        for entry in std::mem::take(&mut self.subscriptions).by_key.into_values() {
             self.core.broker.unsubscribe(&self.outbox, &entry.interests);
         }
     }
@@ -172,4 +188,12 @@ impl Client {
         let pattern = Pattern::Exact(channel);
         Ok((pattern.clone(), smallvec![Interest { pattern, voice, clearance: 0 }]))
     }
+}
+
+fn wild_segments(interests: &[Interest]) -> usize {
+    let segments = |interest: &Interest| match &interest.pattern {
+        Pattern::Exact(_) => 0,
+        Pattern::Wild(wildcard) => wildcard.segments.len(),
+    };
+    interests.iter().map(segments).sum()
 }

@@ -84,6 +84,18 @@ test("sizes and counts past their limits are refused with the limit", async (t) 
   assert.deepEqual(await closed, { code: 1009, reason: "a message is larger than the limit of 1000 bytes" });
 });
 
+test("a connection's wildcards are limited in their total depth", async (t) => {
+  const hub = await startHub(t, `${OPEN}\n[limits]\nsubscriptions = 100`);
+  const { socket, frames } = await stomp(t, hub);
+  const subscribe = (id) => socket.send(`SUBSCRIBE\nid:${id}\ndestination:/topic/${id}${".*".repeat(127)}\nreceipt:r\n\n\0`);
+  for (let id = 0; id < 32; id++) subscribe(id);
+  socket.send("UNSUBSCRIBE\nid:0\n\n\0");
+  subscribe(32);
+  subscribe(33);
+  for (const frame of await frames.take(33)) assert.match(frame, /^RECEIPT/);
+  assert.match(await frames.next(), /^ERROR.*at most 4096 segments/s);
+});
+
 test("the hub survives running out of descriptors", async (t) => {
   const hub = await startHub(t, OPEN, { ulimit: "-n 64" });
   const client = await connect(t, hub, "sgc");
