@@ -4,6 +4,8 @@ use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime};
 use rust_decimal::Decimal;
 
 const ISO_DATE: &str = "%Y-%m-%d";
+/// The decimal parser recurses for each leading zero, so enough of them would overflow the stack.
+const MAX_DECIMAL_BYTES: usize = 64;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Format {
@@ -112,6 +114,9 @@ pub(super) fn exact_decimal(text: &str) -> Result<Decimal, &'static str> {
     let unsigned = digits.strip_prefix(['-', '+']).unwrap_or(digits).replacen('.', "", 1);
     let exponent = exponent.parse::<i16>().ok().filter(|_| is_digits(&unsigned));
     let exponent = exponent.ok_or("expected a decimal number")?;
+    if digits.len() > MAX_DECIMAL_BYTES {
+        return Err(TOO_LONG);
+    }
     let decimal = Decimal::from_str_exact(digits).map_err(|_| TOO_LONG)?;
     let scale = decimal.scale() as i32 - i32::from(exponent);
     let mantissa = (10_i128.checked_pow(scale.min(0).unsigned_abs()))

@@ -75,6 +75,7 @@ fn a_value_that_would_be_changed_or_guessed_at_is_refused() {
         (Decimal, "1e32767"),
         (Decimal, "0.12345678901234567890123456789"),
         (Decimal, "[1]"),
+        (Decimal, &format!(r#""{}1""#, "0".repeat(1_000_000))),
         (Boolean, "2"),
         (String, "7"),
         (String, r#""\ud800""#),
