@@ -141,3 +141,20 @@ test("an HTTP endpoint answers the methods under its prefix", async (t) => {
   assert.match(await post(hub, "shop.admin.Reset", params), /^503 the circuit "rpc.shop.admin" is open/);
   assert.doesNotMatch(hub.output(), /hidden|made-up/);
 });
+
+test("an answer that comes after its provider has reconnected goes to no other call", async (t) => {
+  const hub = await startHub(t);
+  const before = await provider(t, hub, "shop.Buy");
+  const lost = post(hub, "shop.Buy", "ann's");
+  const { call } = await before.result();
+  before.socket.close();
+  assert.match(await lost, /^504/);
+
+  const after = await provider(t, hub, "shop.Buy");
+  const answered = post(hub, "shop.Buy", "bob's");
+  await after.answer(({ params }) => {
+    after.send("sgc@answer", { call, result: "ann's" });
+    return { result: params };
+  });
+  assert.equal(await answered, "bob's");
+});

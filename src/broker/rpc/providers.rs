@@ -79,7 +79,9 @@ impl Providers {
 
 impl Provider {
     pub fn new(outbox: Arc<Outbox>, subject: Option<Box<str>>, max_backlog: usize) -> Arc<Self> {
-        Arc::new(Self { outbox, subject, max_backlog, unanswered: Arc::default() })
+        // At random, or a late answer sent after a reconnection would go to another call.
+        let unanswered = Unanswered { last_id: rand::random::<u64>() / 2, ..Unanswered::default() };
+        Arc::new(Self { outbox, subject, max_backlog, unanswered: Arc::new(unanswered.into()) })
     }
 
     /// Does nothing for a call that has timed out, or was never this provider's.
