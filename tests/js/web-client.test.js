@@ -93,6 +93,25 @@ test("after a cut it resumes a history, tells of a gap, reloads its table and se
   await assert.rejects(client.call("shop.Stock", { item: "gone" }), { message: "sold out", code: 409, data: { item: "gone" } });
 });
 
+test("a resumption that another subscription overtakes tells of the gap", async (t) => {
+  const hub = await startHub(t, `${OPEN}\n[[channels]]\nmatch = "orders"\nhistory = 100`);
+  const [client, orders, gaps] = [open(t, hub.http), new Inbox(), new Inbox()];
+  const first = await client.subscribe("orders", orders.push);
+  await client.publish("orders", "1");
+  await orders.next();
+  const since = first.position;
+  await client.publish("orders", "2");
+  await orders.next();
+
+  // The second is asked for while "3" is on its way to the first.
+  const late = new Inbox();
+  const go = new Inbox();
+  await client.subscribe("go", () => go.push(client.subscribe("orders", late.push, { since, onGap: gaps.push })));
+  await Promise.all([client.publish("go", "now"), client.publish("orders", "3"), go.next()]);
+  assert.equal(await late.next(), "3");
+  assert.equal(gaps.items.length, 1);
+});
+
 test("a request that finds no hub says that it was not sent", async (t) => {
   const way = await breakable(t, await startHub(t, OPEN));
   await way.during(() => assert.rejects(open(t, way.url, { timeoutMs: 50 }).publish("a", "x"), /timed out; the request was not sent/));

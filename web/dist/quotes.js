@@ -64,7 +64,11 @@ function addLine(key, id) {
         };
     }
     find("button", line).onclick = () => void save([{ delete: { id } }]);
-    body.insertBefore(line, [...body.rows].find((other) => Number(other.dataset.id) > Number(id)) ?? null);
+    // From the end, since a snapshot comes in order.
+    let above = body.lastElementChild;
+    while (above && Number(above.getAttribute("data-id")) > Number(id))
+        above = above.previousElementSibling;
+    body.insertBefore(line, above ? above.nextSibling : body.firstChild);
     lines.set(key, line);
     return line;
 }

@@ -175,7 +175,7 @@ export class Hub extends Link {
         const follower = { ...options, pattern, listener, position: options.since, unsubscribe, isConfirmed: false };
         this.#followers.add(follower);
         try {
-            await this.join(pattern, options.since);
+            await this.#follow(follower);
         }
         catch (error) {
             unsubscribe();
@@ -225,7 +225,7 @@ export class Hub extends Link {
         // Single channels first, or a wildcard could bring a new message ahead of those that were missed.
         const known = [...this.#followers].filter((follower) => follower.isConfirmed);
         for (const follower of known.sort((a, b) => Number(isWild(a.pattern)) - Number(isWild(b.pattern)))) {
-            this.join(follower.pattern, follower.position).then(() => follower.position ?? follower.onGap?.("reconnected with no position to resume from"), (error) => error.code && follower.onGap?.(error.message));
+            this.#follow(follower).then(() => follower.position ?? follower.onGap?.("reconnected with no position to resume from"), (error) => error.code && follower.onGap?.(error.message));
         }
         for (const method of this.#methods.keys())
             this.#register(method).catch(report);
@@ -247,6 +247,10 @@ export class Hub extends Link {
                 report(error);
             }
         }
+    }
+    #follow(follower) {
+        follower.isResuming = true;
+        return this.join(follower.pattern, follower.position);
     }
     #register(name) {
         return this.request([{ method: "sgc@register", params: { name } }]);
@@ -345,8 +349,13 @@ function deliver(follower, data, push) {
     if (push.offset !== undefined && !isWild(follower.pattern)) {
         // Another subscription's replay can repeat what this one has had.
         const [epoch, offset] = follower.position?.split("-").map(Number) ?? [];
-        if (epoch === push.epoch && offset !== undefined && push.offset <= offset)
+        const step = epoch === push.epoch && offset !== undefined ? push.offset - offset : 1;
+        if (step <= 0)
             return;
+        // And its messages can overtake those that this one has missed.
+        if (step > 1 && follower.isResuming)
+            follower.onGap?.("a later message came before those that were missed");
+        follower.isResuming = false;
         follower.position = `${push.epoch}-${push.offset}`;
     }
     follower.listener(data, push);

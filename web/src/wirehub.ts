@@ -47,7 +47,14 @@ export interface Field {
 
 type Listener = (data: unknown, message: Message) => void;
 type Method = (params: unknown, call: { method: string; caller: string | null }) => unknown;
-type Follower = Subscription & SubscribeOptions & { pattern: string; listener: Listener; isConfirmed: boolean };
+
+interface Follower extends Subscription, SubscribeOptions {
+  pattern: string;
+  listener: Listener;
+  isConfirmed: boolean;
+  /** Has asked to go on from `position`, and has had nothing since. */
+  isResuming?: boolean;
+}
 
 /** What the hub sends unasked. Each `method` has some of these members. */
 interface Push extends Message {
@@ -248,7 +255,7 @@ export class Hub extends Link {
     const follower: Follower = { ...options, pattern, listener, position: options.since, unsubscribe, isConfirmed: false };
     this.#followers.add(follower);
     try {
-      await this.join(pattern, options.since);
+      await this.#follow(follower);
     } catch (error) {
       unsubscribe();
       throw error;
@@ -300,7 +307,7 @@ export class Hub extends Link {
     // Single channels first, or a wildcard could bring a new message ahead of those that were missed.
     const known = [...this.#followers].filter((follower) => follower.isConfirmed);
     for (const follower of known.sort((a, b) => Number(isWild(a.pattern)) - Number(isWild(b.pattern)))) {
-      this.join(follower.pattern, follower.position).then(
+      this.#follow(follower).then(
         () => follower.position ?? follower.onGap?.("reconnected with no position to resume from"),
         (error: HubError) => error.code && follower.onGap?.(error.message),
       );
@@ -320,6 +327,11 @@ export class Hub extends Link {
         report(error);
       }
     }
+  }
+
+  #follow(follower: Follower): Promise<unknown> {
+    follower.isResuming = true;
+    return this.join(follower.pattern, follower.position);
   }
 
   #register(name: string): Promise<unknown> {
@@ -422,7 +434,11 @@ function deliver(follower: Follower, data: unknown, push: Push): void {
   if (push.offset !== undefined && !isWild(follower.pattern)) {
     // Another subscription's replay can repeat what this one has had.
     const [epoch, offset] = follower.position?.split("-").map(Number) ?? [];
-    if (epoch === push.epoch && offset !== undefined && push.offset <= offset) return;
+    const step = epoch === push.epoch && offset !== undefined ? push.offset - offset : 1;
+    if (step <= 0) return;
+    // And its messages can overtake those that this one has missed.
+    if (step > 1 && follower.isResuming) follower.onGap?.("a later message came before those that were missed");
+    follower.isResuming = false;
     follower.position = `${push.epoch}-${push.offset}`;
   }
   follower.listener(data, push);
