@@ -1,7 +1,7 @@
-//! A connection's writes to tables.
+//! A connection's writes to tables, and the publications that stand or fall with them.
 
 use wirehub_protocols::{
-    Authority, Refusal,
+    Authority, Hub, Message, Refusal,
     tables::{Change, Table, Tables},
 };
 
@@ -13,10 +13,22 @@ impl Tables for Client {
         self.writable(table).map(drop)
     }
 
-    fn write(&mut self, table: &Table, changes: Vec<Change>) -> Result<(), Refusal> {
+    fn commit(
+        &mut self,
+        rows: Option<(&Table, Vec<Change>)>,
+        mut messages: Vec<Message>,
+    ) -> Result<(), Refusal> {
+        for message in &mut messages {
+            self.may_publish(message)?;
+            message.origin = Some(self.outbox.id);
+        }
+        let Some((table, changes)) = rows else {
+            self.batch.append(&mut messages);
+            return Ok(());
+        };
         // What the client published before goes first.
         self.flush_batch();
-        let published = self.writable(table)?.apply(changes)?;
+        let published = self.writable(table)?.apply_with(changes, messages)?;
         self.await_sync(published.ticket());
         if !published.is_clear() {
             self.congested = Some(Box::new(published));

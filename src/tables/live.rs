@@ -10,10 +10,7 @@ use wirehub_protocols::{
 };
 
 use super::{storage::Storage, version::Version};
-use crate::{
-    broker::{Broker, Published},
-    store::Writes,
-};
+use crate::broker::{Broker, Published};
 
 /// The messages of one write are in memory together.
 const MAX_WRITE_BYTES: usize = 64 << 20;
@@ -41,8 +38,10 @@ impl LiveTable {
         }
         let opened = Self { table, broker, storage, current: Mutex::new(Arc::new(version)) };
         // A whole snapshot, for those who have been waiting: a stored table is opened before anyone can.
-        let messages = vec![Update::snapshot(&opened.table, 0, 0), Update::ready(&opened.table, 0)];
-        opened.publish(messages, &opened.current(), opened.broker.store.writes());
+        let mut messages =
+            vec![Update::snapshot(&opened.table, 0, 0), Update::ready(&opened.table, 0)];
+        attach(&opened.current(), &mut messages);
+        opened.broker.publish(&mut messages);
         Ok(opened)
     }
 
@@ -52,7 +51,16 @@ impl LiveTable {
 
     /// Applies all of `changes`, in order, or none.
     pub fn apply(&self, changes: Vec<Change>) -> Result<Published, Refusal> {
-        self.write(&mut self.current.lock(), changes, true)
+        self.apply_with(changes, Vec::new())
+    }
+
+    /// Like [`Self::apply`], with `others` published next and stored in the same commit.
+    pub fn apply_with(
+        &self,
+        changes: Vec<Change>,
+        others: Vec<Message>,
+    ) -> Result<Published, Refusal> {
+        self.write(&mut self.current.lock(), changes, others, true)
     }
 
     /// Makes `rows` the whole table. Only the differences are published.
@@ -62,13 +70,14 @@ impl LiveTable {
         let gone = current.keys().filter(|key| !kept.contains(key)).cloned();
         let mut changes: Vec<_> = gone.map(Change::delete_key).collect();
         changes.extend(rows.into_iter().map(Change::whole));
-        self.write(&mut current, changes, false)
+        self.write(&mut current, changes, Vec::new(), false)
     }
 
     fn write(
         &self,
         current: &mut Arc<Version>,
         changes: Vec<Change>,
+        others: Vec<Message>,
         announces_repeats: bool,
     ) -> Result<Published, Refusal> {
         let (table, store) = (&self.table, &self.broker.store);
@@ -105,27 +114,26 @@ impl LiveTable {
             for key in changes.iter().map(Change::key).collect::<HashSet<_>>() {
                 storage.write(key, next.get(key), &mut writes);
             }
+            if changes.is_empty() {
+                writes.then(drop);
+            }
         }
         *current = Arc::new(next);
-        Ok(self.publish(messages, current, writes))
-    }
-
-    /// No subscriber starts in the middle of a batch, so each message can carry the last state.
-    fn publish(
-        &self,
-        mut messages: Vec<Message>,
-        version: &Arc<Version>,
-        writes: Writes<'_>,
-    ) -> Published {
-        for message in &mut messages {
-            message.extras_mut().state = Some(State::Snapshot(version.clone()));
-        }
-        self.broker.publish_with(&mut messages, writes)
+        attach(current, &mut messages);
+        messages.extend(others);
+        Ok(self.broker.publish_with(&mut messages, writes))
     }
 }
 
 impl Drop for LiveTable {
     fn drop(&mut self) {
         self.broker.forget(&self.table.channel);
+    }
+}
+
+/// No subscriber starts in the middle of a batch, so each message can carry the last state.
+fn attach(version: &Arc<Version>, messages: &mut [Message]) {
+    for message in messages {
+        message.extras_mut().state = Some(State::Snapshot(version.clone()));
     }
 }

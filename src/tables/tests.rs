@@ -51,3 +51,29 @@ fn a_snapshot_is_one_version_and_a_dropped_table_leaves_none() {
     drop(live);
     assert!(broker.retained(&table.channel).is_none());
 }
+
+fn stored_book(broker: &Arc<Broker>) -> LiveTable {
+    let config = toml::from_str("name = 'book'\nkey = []\nfields = {}\nmax_rows = 1").unwrap();
+    let storage = Storage::new(&book(), &config, &Config::default().limits);
+    LiveTable::open(book(), broker.clone(), Some(storage)).unwrap()
+}
+
+#[test]
+fn publications_stand_or_fall_with_their_rows() {
+    let (broker, channel) = (Broker::for_tests(), Channel::parse("fills").unwrap());
+    let (live, mut fill) = (stored_book(&broker), Message::new(channel.clone(), "1"));
+    fill.retain = true;
+    assert!(live.apply_with(levels([1, 2]), vec![fill.clone()]).is_err());
+    assert!(broker.retained(&channel).is_none());
+
+    live.apply_with(levels([1]), vec![fill]).unwrap();
+    assert!(broker.retained(&channel).unwrap().extras().state.is_none());
+}
+
+#[test]
+fn emptying_an_empty_table_waits_for_the_write_that_emptied_it() {
+    let live = stored_book(&Broker::for_tests());
+    live.apply(levels([1])).unwrap();
+    let [first, second] = [(); 2].map(|()| live.replace(Vec::new()).unwrap().ticket());
+    assert!(second >= first);
+}

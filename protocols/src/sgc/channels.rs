@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use super::{Fault, reply, request::Params};
+use super::{Fault, Sgc, reply, request::Params};
 use crate::{
     Authority, Channel, Encoded, Encoder, Form, FrameKind, Hub, Message, Pattern, Refusal,
     Retained, Subscription,
@@ -62,10 +62,11 @@ pub fn subscribe(params: &Params<'_>, hub: &mut dyn Hub) -> Result<(), Fault> {
 }
 
 /// A prefix mask that is not itself a subscription stands for the single channels that it matches.
-pub fn unsubscribe(mask: &str, hub: &mut dyn Hub) -> Result<(), Fault> {
+pub fn unsubscribe(mask: &str, sgc: &mut Sgc, hub: &mut dyn Hub) -> Result<(), Fault> {
     let pattern = Pattern::from_mask(mask)?;
     let mut keys = Vec::new();
     if is_prefix_mask(mask) && !hub.is_subscribed(mask) {
+        sgc.holding().spend_mask(hub.now())?;
         keys = named_keys(hub);
         keys.retain(|key| {
             !is_prefix_mask(key) && Channel::parse(key).is_ok_and(|name| pattern.matches(&name))

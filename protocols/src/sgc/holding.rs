@@ -1,7 +1,8 @@
 //! What a connection has sent that must wait: for `sgc@pubrel`, or for `sgc@commit`.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    hash::{DefaultHasher, Hash, Hasher},
     time::{Duration, Instant},
 };
 
@@ -14,9 +15,9 @@ const MAX_TRANSACTIONS: usize = 64;
 const MAX_SCOPE_BYTES: usize = 2048;
 /// For everything together, unless one message may be more than half of this.
 const MAX_HELD_BYTES: usize = 8 << 20;
-/// For how many releases a repeated `sgc@pubrel` is recognised.
+/// For how many releases a resend, or a repeated `sgc@pubrel`, is recognised.
 const REMEMBERED_IDS: usize = 256;
-/// Publishing to a mask searches every active channel, so it is rationed.
+/// A mask that stands for its channels means a search through all, so it is rationed.
 const MASKS_A_SECOND: u32 = 20;
 
 #[derive(Default)]
@@ -24,7 +25,7 @@ pub struct Holding {
     transactions: Vec<Transaction>,
     /// By `id`.
     unreleased: BTreeMap<Box<str>, Unreleased>,
-    acknowledged: VecDeque<Box<str>>,
+    delivered: VecDeque<(Box<str>, Digest)>,
     bytes: usize,
     /// When the ration of masks will be whole again.
     masks_spent_until: Option<Instant>,
@@ -36,21 +37,29 @@ pub struct Bundle {
     pub messages: Vec<Message>,
     pub changes: Vec<Change>,
     pub ids: Vec<Box<RawValue>>,
+    /// Those of `ids` that have had their `sgc@pubrel`.
+    pub released: BTreeMap<Box<str>, Digest>,
     pub bytes: usize,
 }
 
+/// Tells a resend from another publication with the same `id`.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Digest(u64);
+
+#[derive(Default)]
 pub struct Transaction {
     scope: Box<str>,
     pub bundle: Bundle,
     /// Why some part of it was refused, so that the rest must not be committed.
     pub failure: Option<String>,
+    /// The ids of what was sent in it and awaits `sgc@pubrel`.
+    unreleased: BTreeSet<Box<str>>,
 }
 
 struct Unreleased {
     channel: Box<str>,
     bundle: Bundle,
-    /// The scope of the open transaction in which it was sent.
-    within: Option<Box<str>>,
+    digest: Digest,
 }
 
 impl Holding {
@@ -68,8 +77,7 @@ impl Holding {
                 format!("a connection may have at most {MAX_TRANSACTIONS} open transactions");
             return Err(Fault::server(cause));
         }
-        let bundle = Bundle::default();
-        self.transactions.push(Transaction { scope: scope.into(), bundle, failure: None });
+        self.transactions.push(Transaction { scope: scope.into(), ..Transaction::default() });
         Ok(())
     }
 
@@ -79,11 +87,10 @@ impl Holding {
         let place =
             place.ok_or_else(|| Fault::server(format!("no transaction on {scope:?} is open")))?;
         let mut ended = self.transactions.swap_remove(place);
-        let stays = commits && ended.failure.is_none();
-        let dropped = self.unreleased.extract_if(.., |_, held| {
-            held.within.take_if(|within| **within == *scope).is_some() && !stays
-        });
-        dropped.for_each(|(_, held)| ended.bundle.append(held.bundle));
+        if !commits || ended.failure.is_some() {
+            let dropped = ended.unreleased.iter().filter_map(|id| self.unreleased.remove(id));
+            dropped.for_each(|held| ended.bundle.append(held.bundle));
+        }
         self.bytes -= ended.bundle.bytes;
         Ok(ended)
     }
@@ -111,51 +118,71 @@ impl Holding {
         }
     }
 
-    /// Keeps `bundle` until its `sgc@pubrel`. A resend is kept once.
+    /// Whether this QoS 2 publication has come before. An `id` is free once it is acknowledged.
+    pub fn is_resend(&mut self, id: &RawValue, digest: Digest) -> Result<bool, Fault> {
+        let held = self.unreleased.get(id.get()).map(|held| held.digest);
+        match held.or_else(|| self.awaiting_commit(id)) {
+            Some(known) if known == digest => Ok(true),
+            Some(_) => {
+                Err(Fault::invalid_request("another publication with this `id` is being held"))
+            }
+            None => {
+                self.delivered.retain(|(old, known)| **old != *id.get() || *known == digest);
+                Ok(self.was_delivered(id))
+            }
+        }
+    }
+
+    /// Keeps `bundle` until its `sgc@pubrel`.
     pub fn hold(
         &mut self,
-        id: &RawValue,
+        (id, digest): (&RawValue, Digest),
         channel: &str,
         bundle: Bundle,
         max_message_bytes: usize,
     ) -> Result<(), Fault> {
-        if !self.unreleased.contains_key(id.get()) && !self.awaits_commit(id) {
-            self.reserve(bundle.bytes, max_message_bytes)?;
-            let within = self.covering(channel).map(|place| self.transactions[place].scope.clone());
-            self.unreleased
-                .insert(id.get().into(), Unreleased { channel: channel.into(), bundle, within });
+        self.reserve(bundle.bytes, max_message_bytes)?;
+        if let Some(place) = self.covering(channel) {
+            self.transactions[place].unreleased.insert(id.get().into());
         }
+        self.unreleased
+            .insert(id.get().into(), Unreleased { channel: channel.into(), bundle, digest });
         Ok(())
     }
 
     /// What was held under `id`, and its channel.
     pub fn release(&mut self, id: &RawValue) -> Option<(Box<str>, Bundle)> {
-        let Unreleased { channel, bundle, .. } = self.unreleased.remove(id.get())?;
+        let (id, Unreleased { channel, mut bundle, digest }) =
+            self.unreleased.remove_entry(id.get())?;
+        self.transactions.iter_mut().for_each(|open| _ = open.unreleased.remove(&id));
         self.bytes -= bundle.bytes;
+        bundle.released.insert(id, digest);
         Some((channel, bundle))
     }
 
-    pub fn awaits_commit(&self, id: &RawValue) -> bool {
-        let mut ids = self.transactions.iter().flat_map(|open| &open.bundle.ids);
-        ids.any(|held| held.get() == id.get())
+    pub fn awaiting_commit(&self, id: &RawValue) -> Option<Digest> {
+        self.transactions.iter().find_map(|open| open.bundle.released.get(id.get()).copied())
     }
 
-    pub fn note_acknowledged(&mut self, id: &RawValue) {
-        if self.acknowledged.len() == REMEMBERED_IDS {
-            self.acknowledged.pop_front();
+    pub fn note_delivered(&mut self, released: BTreeMap<Box<str>, Digest>) {
+        for publication in released {
+            if self.delivered.len() == REMEMBERED_IDS {
+                self.delivered.pop_front();
+            }
+            self.delivered.push_back(publication);
         }
-        self.acknowledged.push_back(id.get().into());
     }
 
-    pub fn was_acknowledged(&self, id: &RawValue) -> bool {
-        self.acknowledged.iter().any(|known| **known == *id.get())
+    pub fn was_delivered(&self, id: &RawValue) -> bool {
+        self.delivered.iter().any(|(known, _)| **known == *id.get())
     }
 
     pub fn spend_mask(&mut self, now: Instant) -> Result<(), Fault> {
         let second = Duration::from_secs(1);
         let until = self.masks_spent_until.map_or(now, |until| until.max(now));
         if until >= now + second {
-            let cause = format!("a connection may publish to {MASKS_A_SECOND} masks a second");
+            let cause =
+                format!("a connection may publish to or leave {MASKS_A_SECOND} masks a second");
             return Err(Fault::server(cause));
         }
         self.masks_spent_until = Some(until + second / MASKS_A_SECOND);
@@ -181,11 +208,20 @@ impl Holding {
     }
 }
 
+impl Digest {
+    pub fn of(message: &Message) -> Self {
+        let mut hasher = DefaultHasher::new();
+        (&message.channel, &message.event, &message.payload).hash(&mut hasher);
+        Self(hasher.finish())
+    }
+}
+
 impl Bundle {
     fn append(&mut self, other: Self) {
         self.messages.extend(other.messages);
         self.changes.extend(other.changes);
         self.ids.extend(other.ids);
+        self.released.extend(other.released);
         self.bytes += other.bytes;
     }
 }

@@ -113,7 +113,7 @@ impl Sgc {
                 match (&mut self.dataset, Feed::named(params.channel()?)) {
                     (Some(dataset), Some(feed)) => dataset.follower()?.set(feed, joins, hub)?,
                     _ if joins => channels::subscribe(params, hub)?,
-                    _ => channels::unsubscribe(params.channel()?, hub)?,
+                    _ => channels::unsubscribe(params.channel()?, self, hub)?,
                 }
             }
             "sgc@unsubscribe_all" => {

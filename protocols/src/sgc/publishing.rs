@@ -1,17 +1,20 @@
 //! Publications and changes to rows, under each QoS, at once or in a transaction.
 
+use std::mem::take;
+
 use bytes::Bytes;
 use serde_json::value::RawValue;
 
 use super::{
     Fault, Request, Sgc,
     channels::{APPLICATION, EVERYONE, is_prefix_mask},
-    holding::{Bundle, Holding},
+    holding::{Bundle, Digest, Holding},
     reply,
 };
 use crate::{Channel, Hub, Message, Pattern, Qos};
 
 const MAX_MASK_CHANNELS: usize = 1024;
+const ROLLED_BACK: &str = "the transaction was rolled back";
 
 impl Sgc {
     pub(super) fn publish(
@@ -51,7 +54,7 @@ impl Sgc {
                     bytes: change.overhead() + request.frame.len(),
                     changes: vec![change],
                     ids: request.id.map(RawValue::to_owned).into_iter().collect(),
-                    messages: Vec::new(),
+                    ..Bundle::default()
                 };
                 self.submit(&row.channel.0, bundle, hub)
             })
@@ -67,8 +70,8 @@ impl Sgc {
         let holding = self.holding();
         match holding.release(id) {
             Some((channel, bundle)) => return self.submit(&channel, bundle, hub),
-            None if holding.awaits_commit(id) => {}
-            None if holding.was_acknowledged(id) => reply::acknowledgment(id, hub),
+            None if holding.awaiting_commit(id).is_some() => {}
+            None if holding.was_delivered(id) => reply::acknowledgment(id, hub),
             None => return Err(Fault::server("no publication with this `id` is being held")),
         }
         Ok(())
@@ -81,8 +84,8 @@ impl Sgc {
             None => self.carry_out(&mut ended.bundle, hub),
         };
         if let Err(mut fault) = outcome {
-            fault.message.insert_str(0, "the transaction was rolled back: ");
-            ended.bundle.ids.iter().for_each(|id| reply::error(&fault, Some(id), hub));
+            refuse_parts(&ended.bundle, hub);
+            fault.message = format!("{ROLLED_BACK}: {}", fault.message);
             return Err(fault);
         }
         request.id.into_iter().for_each(|id| reply::acknowledgment(id, hub));
@@ -94,11 +97,7 @@ impl Sgc {
         request: &Request<'_>,
         hub: &mut dyn Hub,
     ) -> Result<(), Fault> {
-        // A native client would otherwise send these again, outside the transaction.
-        let fault = Fault::server("the transaction was rolled back");
-        for id in self.holding().end(request.params()?.scope(), false)?.bundle.ids {
-            reply::error(&fault, Some(&id), hub);
-        }
+        refuse_parts(&self.holding().end(request.params()?.scope(), false)?.bundle, hub);
         request.id.into_iter().for_each(|id| reply::acknowledgment(id, hub));
         Ok(())
     }
@@ -116,9 +115,16 @@ impl Sgc {
         hub: &mut dyn Hub,
     ) -> Result<(), Fault> {
         let id = id.filter(|_| message.qos != Qos::AtMostOnce);
-        let held_id = id.filter(|_| message.qos == Qos::ExactlyOnce);
+        let held =
+            id.filter(|_| message.qos == Qos::ExactlyOnce).map(|id| (id, Digest::of(&message)));
+        if let Some((id, digest)) = held
+            && self.holding().is_resend(id, digest)?
+        {
+            reply::received(id, hub);
+            return Ok(());
+        }
         let is_mask = is_prefix_mask(message.channel.as_str());
-        if held_id.is_none()
+        if held.is_none()
             && !is_mask
             && !self.holding.as_deref().is_some_and(Holding::has_transactions)
         {
@@ -135,10 +141,10 @@ impl Sgc {
             bytes: messages.iter().map(Message::size).sum::<usize>() + id_bytes,
             messages,
             ids: id.map(RawValue::to_owned).into_iter().collect(),
-            changes: Vec::new(),
+            ..Bundle::default()
         };
-        let Some(id) = held_id else { return self.submit(channel.as_str(), bundle, hub) };
-        self.holding().hold(id, channel.as_str(), bundle, hub.max_message_bytes())?;
+        let Some((id, digest)) = held else { return self.submit(channel.as_str(), bundle, hub) };
+        self.holding().hold((id, digest), channel.as_str(), bundle, hub.max_message_bytes())?;
         reply::received(id, hub);
         Ok(())
     }
@@ -172,17 +178,23 @@ impl Sgc {
         due.map_or(Ok(()), |mut bundle| self.carry_out(&mut bundle, hub))
     }
 
-    /// Everything that can be refused is checked before anything is done.
+    /// Leaves the bundle's `ids`, which a failure must answer.
     fn carry_out(&mut self, bundle: &mut Bundle, hub: &mut dyn Hub) -> Result<(), Fault> {
-        bundle.messages.iter().try_for_each(|message| hub.may_publish(message))?;
-        if !bundle.changes.is_empty() {
-            hub.write(self.follower()?.table(), std::mem::take(&mut bundle.changes))?;
-        }
-        bundle.messages.drain(..).try_for_each(|message| hub.publish(message))?;
-        for id in &bundle.ids {
-            reply::acknowledgment(id, hub);
-            self.holding.iter_mut().for_each(|holding| holding.note_acknowledged(id));
+        let rows = match take(&mut bundle.changes) {
+            changes if changes.is_empty() => None,
+            changes => Some((self.follower()?.table(), changes)),
+        };
+        hub.commit(rows, take(&mut bundle.messages))?;
+        bundle.ids.iter().for_each(|id| reply::acknowledgment(id, hub));
+        if let Some(holding) = &mut self.holding {
+            holding.note_delivered(take(&mut bundle.released));
         }
         Ok(())
     }
+}
+
+/// A native client would otherwise send them again, outside the transaction.
+fn refuse_parts(bundle: &Bundle, hub: &mut dyn Hub) {
+    let fault = Fault::server(ROLLED_BACK);
+    bundle.ids.iter().for_each(|id| reply::error(&fault, Some(id), hub));
 }

@@ -105,8 +105,11 @@ impl From<Refusal> for Fault {
 impl From<CallError> for Fault {
     fn from(error: CallError) -> Self {
         match error {
+            // JSON-RPC's "does not exist or is not available": without the grant, one cannot tell which.
+            CallError::UnknownMethod(_) | CallError::Refused(Refusal::Forbidden(_)) => {
+                Self::new(-32601, error)
+            }
             CallError::Refused(refusal) => refusal.into(),
-            CallError::UnknownMethod(_) => Self::new(-32601, error),
             CallError::InvalidParams(_) => Self::invalid_params(error),
             CallError::Failed(_) => Self::new(-32603, error),
             CallError::TimedOut { .. } | CallError::OutcomeUnknown(_) => Self::server(error),

@@ -13,15 +13,20 @@ pub use row::{Change, Key, Row, RowError};
 pub use schema::{Field, FieldType, Schema};
 pub use update::{Update, UpdateKind};
 
-use crate::{Channel, Refusal};
+use crate::{Channel, Message, Refusal};
 
 /// Writing to tables. Reading one is subscribing to its channel.
 pub trait Tables {
-    /// Whether [`Self::write`] is allowed, for changes that are held until later.
+    /// Whether the table may be changed, for changes that are held until later.
     fn may_write(&self, table: &Table) -> Result<(), Refusal>;
 
-    /// Applies all of `changes`, in order, or none. [`crate::Hub::acknowledge`] then waits for them.
-    fn write(&mut self, table: &Table, changes: Vec<Change>) -> Result<(), Refusal>;
+    /// Changes `rows` in order and then publishes `messages`: all of it or none, on the disk too.
+    /// [`crate::Hub::acknowledge`] then waits for it.
+    fn commit(
+        &mut self,
+        rows: Option<(&Table, Vec<Change>)>,
+        messages: Vec<Message>,
+    ) -> Result<(), Refusal>;
 }
 
 /// All about a table but its rows.
@@ -70,11 +75,16 @@ pub struct FakeTables {
 #[cfg(test)]
 impl Tables for crate::testing::FakeHub {
     fn may_write(&self, table: &Table) -> Result<(), Refusal> {
-        crate::Hub::may_publish(self, &crate::Message::new(table.channel.clone(), ""))
+        crate::Hub::may_publish(self, &Message::new(table.channel.clone(), ""))
     }
 
-    fn write(&mut self, table: &Table, changes: Vec<Change>) -> Result<(), Refusal> {
-        self.may_write(table)?;
+    fn commit(
+        &mut self,
+        rows: Option<(&Table, Vec<Change>)>,
+        messages: Vec<Message>,
+    ) -> Result<(), Refusal> {
+        self.published.extend(messages);
+        let Some((table, changes)) = rows else { return Ok(()) };
         let rows = changes.iter().map(|change| {
             Ok(change.apply(&table.schema, None)?.map(|(row, _)| row.as_str().to_owned()))
         });

@@ -62,7 +62,7 @@ impl Row {
     /// Reads a row that was stored, perhaps under an older schema: a field that has gone is left
     /// out, and a new one is null.
     pub fn restore(schema: &Schema, json: &str) -> Result<(Key, Self), RowError> {
-        let values = read(schema, &Format::PLAIN, json, |_| true, true)?;
+        let values = read(schema, &Format::PLAIN, json, |_| true, |_| true)?;
         let change = Change { key: key_of(schema, &values)?, values: Some(values) };
         let (row, _) = change.apply(schema, None)?.ok_or(RowError::NotAnObject)?;
         Ok((change.key, row))
@@ -76,7 +76,7 @@ impl Row {
         wanted: impl Fn(usize) -> bool,
         out: &mut Vec<u8>,
     ) -> Result<(), RowError> {
-        let values = read(schema, &Format::PLAIN, json, wanted, false)?;
+        let values = read(schema, &Format::PLAIN, json, wanted, |_| false)?;
         out.push(b'{');
         for (field, value) in schema.fields().iter().zip(values) {
             if let Some(value) = value {
@@ -92,13 +92,23 @@ impl Row {
 impl Change {
     /// Inserts the row `json`, or sets those of its fields that are given.
     pub fn upsert(schema: &Schema, format: &Format, json: &str) -> Result<Self, RowError> {
-        let values = read(schema, format, json, |_| true, false)?;
+        Self::upsert_ignoring(&[], schema, format, json)
+    }
+
+    /// Like [`Self::upsert`], where `members` that are no fields of the table are not a mistake.
+    pub(crate) fn upsert_ignoring(
+        members: &[&str],
+        schema: &Schema,
+        format: &Format,
+        json: &str,
+    ) -> Result<Self, RowError> {
+        let values = read(schema, format, json, |_| true, |name| members.contains(&name))?;
         Ok(Self { key: key_of(schema, &values)?, values: Some(values) })
     }
 
     /// Deletes the row with the key of `json`, whose other fields do not matter.
     pub fn delete(schema: &Schema, format: &Format, json: &str) -> Result<Self, RowError> {
-        let values = read(schema, format, json, |place| schema.key().contains(&place), true)?;
+        let values = read(schema, format, json, |place| schema.key().contains(&place), |_| true)?;
         Ok(Self::delete_key(key_of(schema, &values)?))
     }
 
@@ -157,7 +167,7 @@ fn read(
     format: &Format,
     json: &str,
     wanted: impl Fn(usize) -> bool,
-    skips_unknown: bool,
+    may_be_unknown: impl Fn(&str) -> bool,
 ) -> Result<Box<[Option<Value>]>, RowError> {
     let mut values: Box<[_]> = vec![None; schema.fields().len()].into();
     for (Text(name), json) in Members::of(json)?.0 {
@@ -169,7 +179,7 @@ fn read(
                     return Err(RowError::field(&name, "it is given twice"));
                 }
             }
-            None if !skips_unknown => {
+            None if !may_be_unknown(&name) => {
                 let name: String = name.chars().take(SHOWN_NAME_CHARS).collect();
                 return Err(RowError::field(&name, "the table has no such field"));
             }

@@ -12,6 +12,15 @@ use crate::{
 /// How many changes, or bytes of them, a client may take to join the feeds after its snapshot.
 const PATIENCE_CHANGES: usize = 1024;
 const PATIENCE_BYTES: usize = 256 * 1024;
+/// The vendor names these without saying where they go, so they may be among a row's fields.
+const VENDORS_MEMBERS: &[&str] = &[
+    "dataset_name",
+    "dataset_recno",
+    "dataset_recordcount",
+    "dataset_encode_base64",
+    "updatemode",
+    "field",
+];
 
 pub struct Follower {
     encoder: RowEncoder,
@@ -102,15 +111,17 @@ impl Follower {
     /// The change that a client's frame asks for, if it is allowed and fits the schema.
     pub fn read_change(&self, frame: &RowFrame<'_>, hub: &dyn Hub) -> Result<Change, Fault> {
         hub.may_write(self.table())?;
-        let read = match Feed::named(&frame.channel.0) {
-            Some(Feed::New | Feed::Update) => Change::upsert,
-            Some(Feed::Delete) => Change::delete,
-            None => {
-                let cause = "a row's `channel` is sgc@dataset@new, @update or @delete";
-                return Err(Fault::invalid_params(cause));
+        let (schema, format) = (&self.table().schema, &self.encoder.style().format);
+        let row = frame.dataset.get();
+        let feed = Feed::named(&frame.channel.0).ok_or_else(|| {
+            Fault::invalid_params("a row's `channel` is sgc@dataset@new, @update or @delete")
+        })?;
+        Ok(match feed {
+            Feed::New | Feed::Update => {
+                Change::upsert_ignoring(VENDORS_MEMBERS, schema, format, row)?
             }
-        };
-        Ok(read(&self.table().schema, &self.encoder.style().format, frame.dataset.get())?)
+            Feed::Delete => Change::delete(schema, format, row)?,
+        })
     }
 
     pub(super) fn deliver(&mut self, message: &Message, hub: &mut dyn Hub) -> Result<(), Refusal> {

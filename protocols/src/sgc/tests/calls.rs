@@ -60,7 +60,7 @@ fn a_call_is_answered_under_its_id_and_a_notification_never() {
         r#"{"jsonrpc":"2.0","error":{"code":-32601,"message":"unknown method \"m\""},"id":"call-1"}"#
     );
 
-    assert_eq!(gist(say(&mut rig, r#"{"method":"forbidden", "id":"2"}"#)), ["-32000 2"]);
+    assert_eq!(gist(say(&mut rig, r#"{"method":"forbidden", "id":"2"}"#)), ["-32601 2"]);
     assert_eq!(say(&mut rig, r#"{"method":"forbidden"}"#), NOTHING);
     say(&mut rig, r#"{"method":"m"}"#);
     assert_eq!(finish(&mut rig, Ok("1")), NOTHING);

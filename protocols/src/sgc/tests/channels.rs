@@ -107,3 +107,10 @@ fn a_mask_publishes_to_active_channels_at_a_limited_rate() {
     rig.hub.now += std::time::Duration::from_secs(1);
     assert_eq!(publish(&mut rig, "n*"), NOTHING);
 }
+
+#[test]
+fn searching_the_subscriptions_for_a_mask_is_limited_in_rate() {
+    let mut rig = open();
+    let answers = (0..21).flat_map(|_| gist(ask(&mut rig, "unsubscribe", r#""channel":"n*""#, "")));
+    assert_eq!(answers.skip(19).collect::<Vec<_>>(), ["sgc@unsubscribe", "-32000"]);
+}

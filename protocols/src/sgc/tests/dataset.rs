@@ -165,3 +165,12 @@ fn a_transaction_is_one_write_or_none() {
     assert_eq!(control(&mut rig, "commit", ""), ["-32000"]);
     assert!(rig.hub.tables.written.is_empty() && rig.hub.published.is_empty());
 }
+
+#[test]
+fn a_row_may_carry_the_vendors_members_but_no_other_unknown() {
+    let mut rig = open_plain();
+    let with = |member| frame("update", &ACME.replace('}', &format!(r#","{member}":1}}"#)));
+    assert_eq!(say(&mut rig, &with("dataset_recno")), NOTHING);
+    assert_eq!(gist(say(&mut rig, &with("cost"))), ["-32602"]);
+    assert_eq!(rig.hub.tables.written, [[Some(ACME.into())]]);
+}

@@ -45,6 +45,29 @@ fn qos_2_is_delivered_once_on_release() {
 }
 
 #[test]
+fn a_resend_that_crosses_its_acknowledgment_is_not_delivered_again() {
+    let mut rig = open();
+    for _ in 0..2 {
+        assert_eq!(gist(publish(&mut rig, "a", 2, "9f")), ["sgc@pubrec 9f"]);
+        assert_eq!(release(&mut rig, "9f"), ["sgc@acknowledgment 9f"]);
+    }
+    assert_eq!(published(&mut rig), ["a 9f"]);
+}
+
+#[test]
+fn a_reused_id_gets_no_answer_that_was_anothers() {
+    let mut rig = open();
+    publish(&mut rig, "a", 2, "1");
+    assert_eq!(gist(publish(&mut rig, "b", 2, "1")), ["-32600 1"]);
+    release(&mut rig, "1");
+    publish(&mut rig, "c", 2, "1");
+    release(&mut rig, "1");
+    assert_eq!(gist(publish(&mut rig, "forbidden", 2, "1")), ["-32000 1"]);
+    assert_eq!(release(&mut rig, "1"), ["-32000 1"]);
+    assert_eq!(published(&mut rig), ["a 1", "c 1"]);
+}
+
+#[test]
 fn a_transaction_holds_its_scope_until_commit() {
     let mut rig = open();
     assert_eq!(control(&mut rig, "transaction", "a"), NOTHING);
