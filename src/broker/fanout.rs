@@ -178,13 +178,13 @@ impl Runs<'_> {
         outbox.conflate(Lag { channel: channel.clone(), voice: voice.clone() }, state_bytes)
     }
 
-    /// The payload bytes in the second and further copies that these runs give of any message.
+    /// About the size of the second and further copies that these runs give of any message.
     fn repeated_bytes(&self, ids: &[usize]) -> usize {
         let topic_of = |id| self.all.get_index(id).map(|((topic, _), _)| *topic);
         let repeats = ids
             .windows(2)
             .filter_map(|pair| topic_of(pair[1]).filter(|topic| topic_of(pair[0]) == Some(*topic)));
-        repeats.map(|topic| self.batch.payload_bytes(&self.topics[topic].positions)).sum()
+        repeats.map(|topic| self.batch.size(&self.topics[topic].positions)).sum()
     }
 
     fn parcel(&mut self, ids: &[usize]) -> Parcel {

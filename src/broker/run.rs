@@ -82,7 +82,12 @@ impl<'a> Batch<'a> {
         Run { voice: voice.clone(), bytes: bytes.into(), parts }
     }
 
-    pub fn payload_bytes(&self, positions: &[usize]) -> usize {
+    /// Headers and each message's own room count too, or empty payloads would be free.
+    pub fn size(&self, positions: &[usize]) -> usize {
+        positions.iter().map(|&position| self.messages[position].size()).sum()
+    }
+
+    fn payload_bytes(&self, positions: &[usize]) -> usize {
         positions.iter().map(|&position| self.messages[position].payload.len()).sum()
     }
 

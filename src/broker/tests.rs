@@ -168,11 +168,11 @@ fn a_full_outbox_closes_alone() {
 
 #[test]
 fn copies_that_would_overfill_an_outbox_are_never_made() {
-    let (broker, greedy) = (Broker::for_tests(), Outbox::new(ConnectionId(1), 1000));
+    let (broker, greedy) = (Broker::for_tests(), Outbox::new(ConnectionId(1), 10_000));
     (0..20).for_each(|tag| subscribe(&broker, &greedy, &interest("a", tag)));
     broker.publish(&mut vec![message("a", "x")]);
     assert_eq!(drain(&broker, &greedy).len(), 20);
-    broker.publish(&mut vec![message("a", "x".repeat(100))]);
+    broker.publish(&mut vec![message("a", "x".repeat(1000))]);
     assert!(greedy.is_closed() && drain(&broker, &greedy).is_empty());
 }
 

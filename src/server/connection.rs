@@ -28,6 +28,8 @@ const TURN_BYTES: usize = 128 * 1024;
 const BURST_BYTES: usize = 32 * 1024;
 /// Small messages grow several times over in some protocols, so a batch is limited in number too.
 const BATCH_MESSAGES: usize = 8192;
+/// Compressed input can grow a thousandfold, so past this much growth the rest waits for the next read.
+const INFLATED_BYTES: usize = 256 * 1024;
 
 pub struct Connection {
     pub client: Client,
@@ -189,7 +191,8 @@ impl Connection {
             let (deadline, _) = self.next_due();
             if timer_rang || deadline < timer.deadline().into_std() {
                 timer.as_mut().reset(deadline.into());
-                if timer.poll(cx).is_ready() {
+                // After many reads tokio would put the poll off, and the timer would have no waker.
+                if pin!(tokio::task::unconstrained(timer)).poll(cx).is_ready() {
                     cx.waker().wake_by_ref();
                 }
             }
@@ -239,26 +242,29 @@ impl Connection {
         Ok(had_login || total > so_far)
     }
 
-    /// Returns the length of `input`.
+    /// Returns the length of `input`, or of its messages where they inflate to more.
     fn handle_input<T: Transport>(
         &mut self,
         mut input: BytesMut,
         link: &mut Link<T>,
     ) -> Result<usize, CloseReason> {
-        let length = input.len();
+        let (length, mut decoded) = (input.len(), 0);
         self.liveness.hear(Instant::now());
         match &mut link.decoder {
             Some(decoder) => {
-                while self.login.is_none()
-                    && let Some(incoming) = decoder.decode(&mut input)?
-                {
+                let mut must_stop = self.login.is_some();
+                while !must_stop && let Some(incoming) = decoder.decode(&mut input)? {
+                    if let Incoming::Message(_, data) = &incoming {
+                        decoded += data.len();
+                    }
                     self.handle_websocket(incoming)?;
+                    must_stop = self.login.is_some() || decoded > length + INFLATED_BYTES;
                 }
-                link.keep(input, length, self.login.is_some());
+                link.keep(input, length, must_stop);
             }
             None => self.receive(FrameKind::Binary, input)?,
         }
-        Ok(length)
+        Ok(length.max(decoded))
     }
 
     fn handle_websocket(&mut self, incoming: Incoming) -> Flow {

@@ -48,6 +48,20 @@ test("400 MB pass a subscriber that has stopped reading", async (t) => {
   }
 });
 
+test("overlapping subscriptions each get a copy, until the copies are too large together", async (t) => {
+  const hub = await startHub(t, `${OPEN}\n[limits]\nmessage_bytes = 200_000\noutbox_bytes = 1_000_000`);
+  const [greedy, modest] = [await stomp(t, hub), await stomp(t, hub, "/topic/a")];
+  for (let id = 0; id < 100; id++) greedy.socket.send(`SUBSCRIBE\nid:${id}\ndestination:/topic/a\nreceipt:r\n\n\0`);
+  await greedy.frames.take(100);
+  await hub.publish("a", "small");
+  assert.equal(new Set(await greedy.frames.take(100)).size, 100);
+
+  const large = "x".repeat(100_000);
+  await hub.publish("a", "", { headers: { large } });
+  assert.match(await greedy.frames.next(), /^ERROR\n.*slow consumer/s);
+  assert.ok((await modest.frames.take(2))[1].includes(large));
+});
+
 test("what is half sent, or silent, times out", async (t) => {
   const hub = await startHub(t, `${OPEN}\n[limits]\nhandshake_seconds = 1\nsilence_seconds = 3`);
   const answerTo = async (text) => {

@@ -7,6 +7,7 @@ import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { test } from "node:test";
 import { promisify } from "node:util";
+import { deflateRawSync } from "node:zlib";
 
 import { OPEN, startHub } from "./support/hub.js";
 import { openSocket } from "./support/socket.js";
@@ -61,6 +62,23 @@ test("subscribers with and without compression get the same message", async (t) 
   await hub.publish("a", text);
   for (const { frames } of clients) assert.equal(JSON.parse(await frames.next()).result.message, text);
   assert.deepEqual(clients.map(({ socket }) => socket._socket.bytesRead < 2000), [false, true, true]);
+});
+
+test("input that inflates a thousandfold is fanned out a batch at a time, and whole", async (t) => {
+  const hub = await startHub(t, CONFIG);
+  const { socket, frames } = await openSocket(t, `${hub.ws}/stomp`, [], { perMessageDeflate: true });
+  socket.send("CONNECT\naccept-version:1.2\n\n\0SUBSCRIBE\nid:0\ndestination:/topic/a\nreceipt:r\n\n\0");
+  await frames.take(2);
+
+  // One write, so one read. Replies overtake deliveries, so the receipt shows where a batch ended.
+  const packed = (headers) => {
+    const bytes = deflateRawSync(`SEND\ndestination:/topic/a\n${headers}\n${"x".repeat(500_000)}\0`);
+    return Buffer.concat([Buffer.from([0xc1, 0xfe, bytes.length >> 8, bytes.length & 0xff, 0, 0, 0, 0]), bytes]);
+  };
+  socket._socket.write(Buffer.concat([...Array(11).fill(packed("")), packed("receipt:last\n")]));
+  const commands = (await frames.take(13)).map((frame) => frame.split("\n", 1)[0]);
+  assert.equal(commands[0], "MESSAGE");
+  assert.deepEqual(commands.sort(), [...Array(12).fill("MESSAGE"), "RECEIPT"]);
 });
 
 test("compression is off unless it is asked for", async (t) => {
