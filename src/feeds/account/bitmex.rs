@@ -10,7 +10,7 @@ use super::{
     Account, Keys,
     session::{Dialect, Out, read},
 };
-use crate::{clock, upstream::supervisor::Failure};
+use crate::{clock, feeds::venues, upstream::supervisor::Failure};
 
 const TABLES: &[&str] = &[
     "order",
@@ -41,7 +41,9 @@ struct Frame {
 
 impl Account<'_> {
     pub fn offer_bitmex(&self) -> anyhow::Result<()> {
-        self.offer(TABLES, |keys| Bitmex { keys, url: self.url_or("/realtime") }).map(drop)
+        let public = || venues::of(self.venue).address(self.network, "", &[]);
+        let url = self.network.account_url.clone().unwrap_or_else(public);
+        self.offer(TABLES, |keys| Bitmex { keys, url }).map(drop)
     }
 }
 

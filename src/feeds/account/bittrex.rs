@@ -4,6 +4,7 @@ use std::{io::Read, sync::Arc};
 
 use aws_lc_rs::hmac::HMAC_SHA512;
 use base64::{Engine, engine::general_purpose::STANDARD};
+use bytes::Bytes;
 use flate2::read::DeflateDecoder;
 use serde_json::{Value, json, value::RawValue};
 use tokio::time::Instant;
@@ -13,58 +14,53 @@ use super::{
     Account, Keys,
     session::{Dialect, Out, read},
 };
-use crate::upstream::{
-    rest::{self, Limits, Rate, Request, Rest},
-    socket::MAX_FRAME_BYTES,
-    supervisor::Failure,
+use crate::{
+    config::feeds::Network,
+    feeds::{venue::Venue, venues},
+    upstream::{
+        rest::{Request, Rest},
+        socket::MAX_FRAME_BYTES,
+        supervisor::Failure,
+    },
 };
-
-const LIMITS: Limits =
-    Limits { pool: "bittrex", rates: &[Rate { limit: 60, seconds: 60, header: None }] };
-const HUB: &str = "c2";
 
 struct Bittrex {
     keys: Arc<Keys>,
+    /// The way to connect is that of its market data.
+    venue: &'static dyn Venue,
+    network: Network,
     rest: Rest,
-    url: Url,
-    /// The query that names the connection, until it has been started.
-    unstarted: Option<String>,
+    /// What is still to be asked once the socket is open.
+    confirmation: Option<Request>,
 }
 
 impl Account<'_> {
     pub fn offer_bittrex(&self) -> anyhow::Result<()> {
-        let mut base = self.network.rest_url.clone();
-        base.set_path(self.network.rest_url.path().trim_end_matches("/signalr"));
-        let rest =
-            self.core.rests.client(self.feed, base, self.network.dial.proxy.clone(), &LIMITS);
-        let url = self.url_or("/signalr");
-        self.offer(&["order", "balance"], |keys| Bittrex { keys, rest, url, unstarted: None })
-            .map(drop)
+        let (venue, mut network) = (venues::of(self.venue), self.network.clone());
+        network.url = network.account_url.take().unwrap_or(network.url);
+        let (base, proxy) = (network.rest_url.clone(), network.dial.proxy.clone());
+        let rest = self.core.rests.client(self.feed, base, proxy, venue.rules().rest);
+        let dialect = |keys| Bittrex { keys, venue, network, rest, confirmation: None };
+        self.offer(&["order", "balance"], dialect).map(drop)
     }
 }
 
 impl Bittrex {
-    async fn get(&self, step: &str, query: String) -> Result<Value, Failure> {
-        let cannot = |cause: String| Failure::new(format!("cannot {step}: {cause}"));
-        let answer = self.rest.send(Request::get(&format!("/signalr/{step}"), query, 1)).await;
-        let answer = answer.map_err(|error| cannot(error.to_string()))?;
-        (serde_json::from_slice(&answer.body).ok().filter(|_| answer.status == 200))
-            .ok_or_else(|| cannot(format!("the venue answered {}", answer.status)))
+    async fn ask(&self, request: Request) -> Result<Bytes, Failure> {
+        let cause = match self.rest.send(request).await {
+            Ok(answer) if answer.status == 200 => return Ok(answer.body),
+            Ok(answer) => format!("the venue answered {}", answer.status),
+            Err(error) => error.to_string(),
+        };
+        Err(Failure::new(format!("cannot set up the connection: {cause}")))
     }
 }
 
 impl Dialect for Bittrex {
     async fn begin(&mut self, _: &mut Out) -> Result<Url, Failure> {
-        let hubs = rest::encode(&json!([{ "name": HUB }]).to_string());
-        let query = format!("clientProtocol=1.5&connectionData={hubs}");
-        let negotiated = self.get("negotiate", query.clone()).await?;
-        let token = rest::encode(negotiated["ConnectionToken"].as_str().unwrap_or_default());
-        let query = format!("{query}&transport=webSockets&connectionToken={token}");
-        let mut url = self.url.clone();
-        url.set_path(&format!("{}/connect", self.url.path().trim_end_matches('/')));
-        url.set_query(Some(&query));
-        self.unstarted = Some(query);
-        Ok(url)
+        let negotiated = self.ask(self.venue.negotiation().expect("SignalR negotiates")).await?;
+        self.confirmation = self.venue.confirmation(&negotiated);
+        Ok(self.venue.address(&self.network, "", &negotiated))
     }
 
     fn hear(&mut self, frame: &str, out: &mut Out) -> Result<(), Failure> {
@@ -96,8 +92,8 @@ impl Dialect for Bittrex {
     }
 
     async fn tick(&mut self, _: Instant, out: &mut Out) -> Result<(), Failure> {
-        if let Some(query) = self.unstarted.take() {
-            self.get("start", query).await?;
+        if let Some(request) = self.confirmation.take() {
+            self.ask(request).await?;
             out.frames.push(call(0, "GetAuthContext", &[self.keys.key()]));
         }
         Ok(())
@@ -105,7 +101,7 @@ impl Dialect for Bittrex {
 }
 
 fn call(id: u8, method: &str, arguments: &[&str]) -> String {
-    json!({ "H": HUB, "M": method, "A": arguments, "I": id }).to_string()
+    json!({ "H": "c2", "M": method, "A": arguments, "I": id }).to_string()
 }
 
 /// Base64 of raw DEFLATE of JSON.

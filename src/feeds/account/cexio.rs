@@ -21,9 +21,8 @@ use url::Url;
 use super::{
     Account, Keys,
     session::{Dialect, Handle, Out, Reach, Session, read},
-    with_usual_path,
 };
-use crate::{clock, config::feeds::VenueKind, upstream::supervisor::Failure};
+use crate::{clock, config::feeds::VenueKind, feeds::venues, upstream::supervisor::Failure};
 
 const EVENTS: &[&str] = &["executionReport", "orderCancelReject", "account_update"];
 const LEGACY_EVENTS: &[&str] = &["order", "tx", "balance", "obalance"];
@@ -83,12 +82,11 @@ struct Frame<'a> {
 impl Account<'_> {
     pub fn offer_cexio(&self) -> anyhow::Result<Option<Line>> {
         let is_legacy = self.venue == VenueKind::CexioLegacy;
-        let (events, path) =
-            if is_legacy { (LEGACY_EVENTS, "/ws/") } else { (EVENTS, "/api/spot/ws") };
-        let (mut url, pending) = (self.url_or(path), Arc::<Pending>::default());
-        if let Some(private) = url.path().strip_suffix("-public").map(str::to_owned) {
-            url.set_path(&private);
-        }
+        let events = if is_legacy { LEGACY_EVENTS } else { EVENTS };
+        let mut url = venues::of(self.venue).address(self.network, "", &[]);
+        url.set_path(url.clone().path().trim_end_matches("-public"));
+        let url = self.network.account_url.clone().unwrap_or(url);
+        let pending = Arc::<Pending>::default();
         let ping_at = (!is_legacy).then(Instant::now);
         let dialect = |keys| Cexio { url, keys: Some(keys), pending: pending.clone(), ping_at };
         Ok(self.offer(events, dialect)?.map(|session| Line { session, pending }))
@@ -96,7 +94,7 @@ impl Account<'_> {
 
     /// For market calls, so that an anonymous client never touches the login.
     pub fn public_cexio(&self) -> anyhow::Result<Line> {
-        let url = with_usual_path(&self.network.url, "/api/spot/ws-public");
+        let url = venues::of(self.venue).address(self.network, "", &[]);
         let (pending, ping_at) = (Arc::<Pending>::default(), Some(Instant::now()));
         let dialect = Cexio { url, keys: None, pending: pending.clone(), ping_at };
         Ok(Line {

@@ -11,7 +11,6 @@ mod session;
 
 use std::sync::Arc;
 
-use url::Url;
 use wirehub_protocols::{Channel, Refusal};
 
 use self::session::{Dialect, Handle, Session};
@@ -54,11 +53,6 @@ impl Account<'_> {
         self.core.broker.add_source(&name, Arc::new(channels));
         Ok(session)
     }
-
-    /// `account_url`, or else the feed's `url`, with `path` unless it has one.
-    fn url_or(&self, path: &str) -> Url {
-        self.network.account_url.clone().unwrap_or_else(|| with_usual_path(&self.network.url, path))
-    }
 }
 
 impl Channels {
@@ -97,12 +91,4 @@ impl Source for Channels {
     fn unwatch(&self) {
         self.count(-1);
     }
-}
-
-fn with_usual_path(base: &Url, path: &str) -> Url {
-    let mut url = base.clone();
-    if url.path() == "/" {
-        url.set_path(path);
-    }
-    url
 }

@@ -19,7 +19,7 @@ use crate::{
     },
 };
 
-/// Half of the address's 100 points: the rest is for the feed's subscriptions.
+/// Half of the 100 points that an address has, since the subscriptions of its feeds cost some too.
 const POINTS: Limits =
     Limits { pool: "cexio-calls", rates: &[Rate { limit: 50, seconds: 60, header: None }] };
 const LEGACY_REQUESTS: Limits = Limits {
