@@ -89,6 +89,9 @@ pub struct Subscription<'a> {
 }
 
 impl<'a> Subscription<'a> {
+    /// For one that the protocol makes unasked, which does not count against the client's limit.
+    pub const FREE_KEY: &'static str = "\0";
+
     /// An ordinary subscription: under the connection's grant, with retained values if it is new.
     pub fn new(key: &'a str, pattern: Pattern, form: Form) -> Self {
         Self {

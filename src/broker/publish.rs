@@ -25,7 +25,7 @@ impl Broker {
 
     /// Like [`Self::publish`], with changes that are stored together with the messages or not at all.
     pub fn publish_with(&self, messages: &mut Vec<Message>, mut writes: Writes<'_>) -> Published {
-        let first_id = self.next_message_id.fetch_add(messages.len() as u64, Relaxed);
+        let first_id = self.take_message_ids(messages.len());
         for (message, id) in messages.iter_mut().zip(first_id..) {
             message.id = id;
         }
@@ -50,6 +50,11 @@ impl Broker {
         self.history.make_room();
         let release = release.filter(|_| self.is_release_congested.load(Relaxed));
         Published::new(congestion, &self.store, ticket, release)
+    }
+
+    /// Returns the first of `count` ids that no other message has.
+    pub fn take_message_ids(&self, count: usize) -> u64 {
+        self.next_message_id.fetch_add(count as u64, Relaxed)
     }
 
     /// Drops the state of a channel that its source no longer keeps up to date.

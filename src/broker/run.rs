@@ -67,9 +67,7 @@ impl<'a> Batch<'a> {
                     voice.framing.write(kind, &self.frame, &mut bytes);
                     Part::Frame(start..bytes.len())
                 }
-                Encoded::Personal if voice.alias.is_some() => {
-                    Part::Personal(Arc::new(message.detached()))
-                }
+                Encoded::Personal if voice.alias.is_some() => Part::Personal(queued_copy(&message)),
                 Encoded::Personal => Part::Personal(self.detached(position)),
                 Encoded::Skip => continue,
             };
@@ -94,7 +92,7 @@ impl<'a> Batch<'a> {
     fn detached(&self, position: usize) -> Arc<Message> {
         let copies =
             self.detached.get_or_init(|| vec![OnceCell::new(); self.messages.len()].into());
-        copies[position].get_or_init(|| Arc::new(self.messages[position].detached())).clone()
+        copies[position].get_or_init(|| queued_copy(&self.messages[position])).clone()
     }
 }
 
@@ -190,4 +188,13 @@ impl<'a> Splicer<'a> {
                 .push(Shared::Personal { deliveries: self.personal.drain(..).collect(), bytes });
         }
     }
+}
+
+/// Without its state: each queued change would keep a version of it, which no outbox counts.
+fn queued_copy(message: &Message) -> Arc<Message> {
+    let mut copy = message.detached();
+    if copy.extras().state.is_some() {
+        copy.extras_mut().state = None;
+    }
+    Arc::new(copy)
 }

@@ -71,6 +71,10 @@ impl Client {
                 break;
             }
             let Some(mut message) = replay.messages.next() else { return Ok(()) };
+            if message.id == 0 {
+                // Made for this subscriber and never published, as a snapshot's are.
+                Arc::make_mut(&mut message).id = self.core.broker.take_message_ids(1);
+            }
             if replay.voice.alias.is_some() {
                 message = Arc::new(replay.voice.respell(&message).into_owned());
             }

@@ -78,7 +78,8 @@ impl Client {
         let queued_from = self.subscriptions.queued_from.take();
         let old = self.subscriptions.by_key.get(key);
         let limit = self.core.config.limits.subscriptions.get();
-        if old.is_none() && self.subscriptions.by_key.len() >= limit {
+        let free = usize::from(self.subscriptions.contains(Subscription::FREE_KEY));
+        if old.is_none() && self.subscriptions.by_key.len() - free >= limit {
             return Err(Refusal::OverLimit(format!(
                 "a connection may have at most {limit} subscriptions"
             )));

@@ -58,7 +58,7 @@ pub async fn admit(State(gate): State<Arc<Gate>>, request: Request, next: Next) 
 
 fn preflight(request: &Request) -> Response {
     let fixed = [
-        (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, DELETE"),
+        (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, PUT, DELETE"),
         (header::ACCESS_CONTROL_MAX_AGE, "600"),
     ];
     let asked = request.headers().get(header::ACCESS_CONTROL_REQUEST_HEADERS);

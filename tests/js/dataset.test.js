@@ -8,6 +8,7 @@ import { promisify } from "node:util";
 import { connect, PROTOCOLS } from "./support/clients.js";
 import { BINARY, OPEN, ROOT, startHub, TOKENS } from "./support/hub.js";
 import { OPEN_QUOTES, openDataset, openSgc, QUOTES, rest } from "./support/sgc.js";
+import * as stomp from "./support/stomp.js";
 
 const ACME = { id: 7, name: "ACME", price: "12.25" };
 const change = (feed, dataset) => ({ method: "sgc@dataset", channel: `sgc@dataset@${feed}`, dataset });
@@ -162,6 +163,21 @@ test("every protocol follows a table as a channel", async (t) => {
   for (const { messages } of clients) {
     assert.deepEqual((await messages.next()).data, { type: "update", seq: 2, row: { ...ACME, price: "13" }, changed: ["price"] });
   }
+});
+
+test("each message of a snapshot has its own STOMP message-id", async (t) => {
+  const hub = await startHub(t, OPEN_QUOTES);
+  await rest(hub, "POST", [{ id: 1 }, { id: 2 }]);
+  const client = await stomp.connect(t, hub);
+  await stomp.subscribe(client, "/topic/dataset.quotes");
+  const ids = (await client.inbox.take(4)).map(({ headers }) => headers["message-id"]);
+  assert.equal(new Set(ids).size, 4);
+});
+
+test("a page on another origin may PUT rows", async (t) => {
+  const hub = await startHub(t, OPEN_QUOTES);
+  const { headers } = await fetch(`${hub.http}/api/datasets/quotes/rows`, { method: "OPTIONS" });
+  assert.match(headers.get("access-control-allow-methods"), /PUT/);
 });
 
 test("a bad definition names its key and line", async (t) => {

@@ -142,3 +142,9 @@ test("without WebSocket, events come by SSE and frames go by POST", async (t) =>
   assert.deepEqual(JSON.parse((await events.take(2))[1]).result, event("a", "hi"));
   assert.equal((await post("0".repeat(32), "sgc@publish")).status, 404);
 });
+
+test("hearing broadcasts takes none of a client's subscriptions", async (t) => {
+  const client = await openSgc(t, await startHub(t, `${OPEN}\n[limits]\nsubscriptions = 1`));
+  await client.subscribe("a");
+  assert.match((await client.ask("sgc@subscribe", { channel: "b" })).error.message, /at most 1 subscriptions/);
+});

@@ -16,7 +16,6 @@ pub const APPLICATION: &str = "sgc@message";
 
 /// Starts the keys of subscriptions that the client did not name. No channel's name can.
 const HIDDEN: char = '\0';
-const EVERYONE_KEY: &str = "\0all";
 pub const TABLE_KEY: &str = "\0table";
 
 static EVENTS: LazyLock<Form> = LazyLock::new(|| Form::new(EventEncoder));
@@ -48,7 +47,7 @@ pub fn hear_broadcasts(hub: &mut dyn Hub) -> Result<(), Refusal> {
     let subscription = Subscription {
         retained: Retained::Never,
         authority: Authority::Signature,
-        ..Subscription::new(EVERYONE_KEY, EVERYONE_PATTERN.clone(), EVENTS.clone())
+        ..Subscription::new(Subscription::FREE_KEY, EVERYONE_PATTERN.clone(), EVENTS.clone())
     };
     hub.subscribe(subscription).map(drop)
 }

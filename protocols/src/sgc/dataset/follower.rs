@@ -161,8 +161,7 @@ impl Follower {
                 // Sent later, an earlier change to this row would undo this one.
                 changes.retain(|(held, _)| *held != key);
             } else {
-                // A new message, since the broker's holds a version of the table.
-                changes.push((key, Message::new(message.channel.clone(), message.payload.clone())));
+                changes.push((key, message.clone()));
             }
             if *seen > PATIENCE_CHANGES || *seen_bytes > PATIENCE_BYTES {
                 self.gap = Gap::Lost;
