@@ -6,7 +6,7 @@ import { describe, test } from "node:test";
 import { BookCopy } from "./support/books.js";
 import { PROTOCOLS } from "./support/clients.js";
 import { dialectOf, SPOT, USDM } from "./support/dialects.js";
-import { follow, listen, startFeed, watchStatus } from "./support/feeds.js";
+import { follow, startFeed, watchStatus } from "./support/feeds.js";
 import { until } from "./support/inbox.js";
 import { openSgc } from "./support/sgc.js";
 
@@ -44,17 +44,18 @@ describe("a book", { concurrency: true }, () => {
 
   test("reaches a slow subscriber as a fresh snapshot, in place of its backlog", async (t) => {
     const { venue, hub } = await startFeed(t, SPOT);
-    const { client, messages } = await listen(t, hub, "x/book/ABC");
-    const copy = new BookCopy(() => messages.items.map((item) => (item.data ??= JSON.parse(item.text))));
+    const slow = await openSgc(t, hub);
+    await slow.subscribe(BOOK);
+    const copy = new BookCopy(() => slow.frames.items.map((frame) => JSON.parse(frame).result.message));
     await copy.matches(venue.book("ABC"));
     const top = await follow(t, hub, ["x.top.ABC.1"]);
-    client.stream.socket.pause();
+    slow.socket.pause();
     for (let round = 1; round <= 400; round++) {
       venue.change("ABC", Array.from({ length: 500 }, (_, index) => ["asks", `${200 + index}.${"1".repeat(24)}`, `${round}.${"1".repeat(30)}`]));
     }
     venue.change("ABC", [["bids", "100.5", "1"]]);
     await until(() => top.on("x.top.ABC.1").at(-1)?.bids[0][0] === "100.5", "the hub to have it all");
-    client.stream.socket.resume();
+    slow.socket.resume();
     await copy.matches(venue.book("ABC"));
     assert.ok(copy.counts.snapshot > 1 && copy.counts.delta < 400, JSON.stringify(copy.counts));
   });
@@ -99,6 +100,7 @@ describe("a book", { concurrency: true }, () => {
     };
     const { client, rows } = await rowsOf("x.table.book.ABC", 4);
     assert.deepEqual(rows.map(({ side, price }) => `${side} ${price}`).sort(), ["ask 101.5", "ask 110.5", "bid 98.5", "bid 99.5"]);
+    await client.subscribe("sgc@dataset@delete");
     venue.change("ABC", [["asks", "110.5", "0"]]);
     const { channel, dataset } = await client.result();
     assert.deepEqual([channel, dataset.side], ["sgc@dataset@delete", "ask"]);
@@ -135,4 +137,17 @@ describe("a connection is replaced with no hole and no repeat", { concurrency: t
       assert.equal(copy.counts.stale, 0);
     });
   }
+
+  test("or else a book without numbers is told", async (t) => {
+    const { venue, hub } = await startFeed(t, dialectOf("bitstamp"));
+    const copy = (await follow(t, hub, ["x.book.abc"])).book("x.book.abc");
+    await copy.matches(venue.book("abc"));
+    const [old] = venue.links;
+    old.send({ event: "bts:request_reconnect" });
+    old.stalled = true;
+    old.socket.pause();
+    venue.change("abc", [["bids", "97.5", "1"]]);
+    await copy.matches(venue.book("abc"));
+    assert.equal(copy.counts.stale, 1);
+  });
 });

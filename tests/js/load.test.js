@@ -122,6 +122,7 @@ test("a feed's replay reaches every protocol, in fewer bytes with --deflate", as
 
   const words = `feed -s 12 -d 1.5 ${ALL} --channel made-up.raw.abcusdt@depth`;
   const [plain, deflated] = await Promise.all([report(hub.ws, words), report(hub.ws, `${words} --deflate`)]);
+  assert.ok(plain.decoding.frames >= plain.deliveries / 24 && plain.decoding.frames_per_second > 0);
   assert.ok(deflated.wire_bytes_per_delivery < plain.wire_bytes_per_delivery / 2);
   assert.match((await report(hub.ws, "feed -s 1 -d 50ms --channel silent", 1)).failures[0], /no message came/);
 });

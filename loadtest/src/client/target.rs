@@ -70,6 +70,16 @@ impl Target {
         &self.options.url[..url::Position::AfterPath]
     }
 
+    pub fn http_client(&self) -> reqwest::Result<reqwest::Client> {
+        reqwest::Client::builder()
+            .tls_backend_preconfigured((*self.tls).clone())
+            .local_address(self.options.source.first().copied())
+            .connect_timeout(self.options.timeout)
+            .redirect(reqwest::redirect::Policy::none())
+            .no_proxy()
+            .build()
+    }
+
     /// Connection number `index` picks its source address by that number.
     pub(super) async fn open(&self, index: usize) -> Result<Box<dyn Stream>> {
         let socket = if self.address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };

@@ -27,14 +27,8 @@ impl PusherApi {
         let base = &options.url[Position::AfterScheme..Position::AfterPath];
         // The API stands beside the socket's own path, if the URL has that.
         let base = base.rsplit_once("/app/").map_or(base, |(base, _)| base).trim_end_matches('/');
-        let http = reqwest::Client::builder()
-            .tls_backend_preconfigured((*target.tls).clone())
-            .local_address(options.source.first().copied())
-            .connect_timeout(options.timeout)
-            .redirect(reqwest::redirect::Policy::none())
-            .no_proxy();
         Ok(Self {
-            http: http.build()?,
+            http: target.http_client()?,
             url: format!("{scheme}{base}/apps/{}/batch_events", options.pusher_app).parse()?,
             key: options.pusher_key.clone(),
             secret: options.pusher_secret.clone(),

@@ -51,6 +51,7 @@ pub struct Report {
     pub stalled: Option<Stalled>,
     pub hot: Option<Neighbour>,
     pub durable: Option<Durability>,
+    pub decoding: Option<Decoding>,
     pub timeline: Timeline,
 }
 
@@ -125,6 +126,15 @@ pub struct Durability {
     pub messages_per_second: f64,
     pub syncs_per_second: f64,
     pub ratio: f64,
+}
+
+/// The venues' frames that the server's feeds took in.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Decoding {
+    pub frames: u64,
+    pub frames_per_second: f64,
+    /// For each second of the server's CPU, whatever it was spent on.
+    pub frames_per_core_second: Option<f64>,
 }
 
 impl Report {

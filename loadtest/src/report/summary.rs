@@ -80,6 +80,14 @@ pub fn rows(report: &Report) -> Vec<(&'static str, String)> {
             format!("{messages} a second, {ratio} times the disk's {syncs} single syncs"),
         ));
     }
+    if let Some(decoding) = &report.decoding {
+        let a_core = (decoding.frames_per_core_second)
+            .map_or(String::new(), |rate| format!(", or {} a second a core", figure(rate)));
+        rows.push((
+            "Feed frames",
+            format!("{} a second{a_core}", figure(decoding.frames_per_second)),
+        ));
+    }
     rows.extend(report.server.iter().flat_map(server_rows));
     let mut harness = format!("subscribers {} busy", percent(report.harness.subscribers_busy));
     if report.publishing.is_some() {

@@ -1,6 +1,6 @@
 //! Subscribers of messages that the server makes itself.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, sync::Arc, time::Instant};
 
 use anyhow::Result;
 use tokio::time::sleep;
@@ -9,7 +9,18 @@ use super::{
     Feed,
     bench::{Bench, note_faults},
 };
-use crate::{check::Agreement, report::Report};
+use crate::{
+    check::Agreement,
+    process::Usage,
+    report::{Decoding, Report},
+};
+
+/// wirehub's count of the frames that its feeds have decoded, at some moment.
+struct Reading {
+    frames: u64,
+    at: Instant,
+    usage: Option<Usage>,
+}
 
 pub async fn run(bench: &Bench, Feed { channel: channels }: &Feed) -> Result<Report> {
     let mut transcripts = HashMap::new();
@@ -22,6 +33,7 @@ pub async fn run(bench: &Bench, Feed { channel: channels }: &Feed) -> Result<Rep
     let (audience, mut report) =
         bench.join(bench.crowd.subscribers, channels.len(), member).await?;
 
+    let before = Reading::take(bench).await;
     note_faults(audience.take_tally(), &mut report);
     let window = bench.open_window(&audience);
     let delivered = || audience.ledger.delivered();
@@ -30,10 +42,41 @@ pub async fn run(bench: &Bench, Feed { channel: channels }: &Feed) -> Result<Rep
         .watch("measuring", "deliveries", delivered, sleep(bench.crowd.duration))
         .await;
     bench.close_window(window, &audience, &mut report);
+    report.decoding =
+        before.zip(Reading::take(bench).await).map(|(before, after)| after.since(&before));
     if report.deliveries == 0 {
         report
             .failures
             .push("no message came: is the channel right, and does the replay loop?".into());
     }
     Ok(report)
+}
+
+impl Reading {
+    /// `None` from a server that has no such count.
+    async fn take(bench: &Bench) -> Option<Self> {
+        let options = &bench.target.options;
+        let mut url = options.url.join("metrics").ok()?;
+        url.set_scheme(&url.scheme().replace("ws", "http")).ok()?;
+        let mut request = bench.target.http_client().ok()?.get(url).timeout(options.timeout);
+        if let Some(token) = options.token.as_ref().filter(|_| options.user.is_none()) {
+            request = request.bearer_auth(token);
+        }
+        let text = request.send().await.ok()?.text().await.ok()?;
+        let count =
+            text.lines().find_map(|line| line.strip_prefix("wirehub_feed_frames_total "))?;
+        Some(Self { frames: count.parse().ok()?, at: Instant::now(), usage: bench.usage() })
+    }
+
+    fn since(&self, earlier: &Self) -> Decoding {
+        let frames = self.frames.saturating_sub(earlier.frames);
+        let cpu = self.usage.zip(earlier.usage).map(|(now, before)| now.cpu_since(before));
+        Decoding {
+            frames,
+            frames_per_second: frames as f64 / (self.at - earlier.at).as_secs_f64(),
+            frames_per_core_second: cpu
+                .filter(|cpu| !cpu.is_zero())
+                .map(|cpu| frames as f64 / cpu.as_secs_f64()),
+        }
+    }
 }

@@ -104,7 +104,10 @@ impl Snapshots {
                         let is_coming = venue.snapshot_request(key).is_none()
                             && hunger.is_some_and(|hunger| !hunger.is_after_gap);
                         let wait = if is_coming { SOCKET_PATIENCE } else { Duration::ZERO };
-                        case.due = case.due.map(|due| due.max(now + wait));
+                        // Only a failure's wait carries over in full.
+                        let latest =
+                            now + case.complaint.as_ref().map_or(FIRST_RETRY, |_| UNLISTED_RETRY);
+                        case.due = case.due.map(|due| due.min(latest).max(now + wait));
                         (case.hunger, case.tries) = (hunger, 0);
                     }
                 }

@@ -116,6 +116,10 @@ impl Streams {
         self.retry_at = None;
     }
 
+    pub fn is_open(&self, stream: &str) -> bool {
+        self.open.contains_key(stream)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.open.is_empty()
     }

@@ -73,6 +73,18 @@ impl Session<'_> {
         }
     }
 
+    /// Tells the books that may not have survived a renewal.
+    pub(super) fn doubt_books(&self, is_old_heard_out: bool, desk: &mut Desk) {
+        let streams: Vec<_> = self.orders.borrow().keys().cloned().collect();
+        for stream in &streams {
+            if !self.streams.is_open(stream) {
+                self.tell_book(stream, News::LINK_LOST, desk);
+            } else if !is_old_heard_out && !self.rules.shows_gaps {
+                self.tell_book(stream, News::Doubtful("the old connection ended badly"), desk);
+            }
+        }
+    }
+
     fn read_waiting(&mut self, mut next: Next, desk: &mut Desk) -> Result<(), Failure> {
         let mut bytes = 0;
         loop {
@@ -85,7 +97,10 @@ impl Session<'_> {
                 }
                 // tungstenite sends the pong.
                 Frame::Ping(_) => self.pacer.count(Instant::now()),
-                Frame::Close(frame) => return Err(socket::closed(frame)),
+                Frame::Close(frame) => {
+                    self.has_said_goodbye = true;
+                    return Err(socket::closed(frame));
+                }
                 Frame::Pong(_) | Frame::Frame(_) => {}
             }
             let goes_on = bytes < BATCH_BYTES && self.pong.is_none();

@@ -62,6 +62,8 @@ pub struct Session<'a> {
     unsettled: bool,
     /// Whether the venue has answered a request or sent data.
     proven: bool,
+    /// Whether the venue has sent a close frame, and so everything before that has come.
+    has_said_goodbye: bool,
     last_heard: Instant,
     /// When the ping left that nothing has followed yet.
     pinged: Option<Instant>,
@@ -114,6 +116,7 @@ impl<'a> Session<'a> {
             pong: None,
             unsettled: true,
             proven: false,
+            has_said_goodbye: false,
             last_heard: now,
             pinged: None,
             last_heartbeat: now,
@@ -156,6 +159,8 @@ impl<'a> Session<'a> {
         };
         let _: Result<Result<(), Failure>, _> = timeout(LAST_WORDS_TIMEOUT, last_words).await;
         (self.ready_at, self.last_heard, self.pinged) = (None, Instant::now(), None);
+        self.unsettled = true;
+        self.live.intake.with(|desk| self.doubt_books(old.has_said_goodbye, desk));
         let held = self.role.succeed(old.role);
         self.hear_held(&held).await;
         self.tell_state();

@@ -1,161 +1,22 @@
-//! The `[[feeds]]` tables.
+//! A feed as it is written, and the rules between its keys.
 
-use std::{fmt, num::NonZeroUsize, path::PathBuf, time::Duration};
+use std::{fmt, num::NonZeroUsize};
 
 use serde::{
     Deserialize, Deserializer,
     de::{Error, MapAccess, Visitor, value::MapAccessDeserializer},
 };
-use url::Url;
 
-use super::{FilePath, Secret};
-use crate::upstream::{proxy::Proxy, socket::Dial};
+use super::{
+    CONNECT_TIMEOUT, Credentials, FeedConfig, LINGER, MAX_CLIENT_CHANNELS, MAX_STREAMS, Network,
+    Origin, Playback, SILENCE_TIMEOUT, VenueKind,
+    values::{Name, RestUrl, Seconds, SocketUrl, Speed},
+};
+use crate::{
+    config::{FilePath, Secret},
+    upstream::{proxy::Proxy, socket::Dial},
+};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(20);
-const LINGER: Duration = Duration::from_secs(3);
-const MAX_STREAMS: usize = 4096;
-const MAX_CLIENT_CHANNELS: usize = 500;
-
-/// One feed, which owns the channels that start with its name.
-#[derive(Debug, Clone)]
-pub struct FeedConfig {
-    pub name: String,
-    pub(crate) origin: Origin,
-    /// Channels that flow with no subscriber, without the feed's name.
-    pub(crate) pin: Vec<String>,
-}
-
-/// The feeds of a hub with no configuration. None does anything before its first subscriber.
-pub fn defaults() -> Vec<FeedConfig> {
-    let venues = [
-        ("binance", VenueKind::BinanceSpot),
-        ("binance-usdm", VenueKind::BinanceUsdm),
-        ("binance-coinm", VenueKind::BinanceCoinm),
-        ("htx", VenueKind::Htx),
-        ("bitstamp", VenueKind::Bitstamp),
-        ("cexio", VenueKind::Cexio),
-    ];
-    let live = |(name, venue)| (name, Origin::Live(venue, Box::new(Network::public(venue))));
-    let feeds = [("demo", Origin::Demo)].into_iter().chain(venues.map(live));
-    feeds
-        .map(|(name, origin)| FeedConfig { name: name.to_owned(), origin, pin: Vec::new() })
-        .collect()
-}
-
-/// Where a feed's messages come from.
-#[derive(Debug, Clone)]
-pub(crate) enum Origin {
-    Demo,
-    Live(VenueKind, Box<Network>),
-    Replay(VenueKind, Playback),
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum VenueKind {
-    BinanceSpot,
-    BinanceUsdm,
-    BinanceCoinm,
-    BinanceDex,
-    Bitmex,
-    Bitstamp,
-    Bittrex,
-    /// Its current API, Spot Trading.
-    Cexio,
-    CexioLegacy,
-    Htx,
-}
-
-impl VenueKind {
-    /// Whether a second connection can take over with no hole: its frames must be the first one's.
-    fn has_renewal(self) -> bool {
-        matches!(self, Self::BinanceSpot | Self::BinanceUsdm | Self::BinanceCoinm | Self::Bitstamp)
-    }
-
-    /// The venue's own WebSocket and REST bases, or its testnet's if it has one.
-    fn bases(self, testnet: bool) -> Option<(Url, Url)> {
-        let (socket, rest) = match (self, testnet) {
-            (Self::BinanceSpot, false) => ("stream.binance.com:9443", "api.binance.com"),
-            (Self::BinanceSpot, true) => {
-                ("stream.testnet.binance.vision", "testnet.binance.vision")
-            }
-            (Self::BinanceUsdm, false) => ("fstream.binance.com", "fapi.binance.com"),
-            (Self::BinanceUsdm, true) => ("fstream.binancefuture.com", "testnet.binancefuture.com"),
-            (Self::BinanceCoinm, false) => ("dstream.binance.com", "dapi.binance.com"),
-            (Self::BinanceCoinm, true) => {
-                ("dstream.binancefuture.com", "testnet.binancefuture.com")
-            }
-            (_, true) => return None,
-            (Self::BinanceDex, _) => ("dex.binance.org", "dex.binance.org"),
-            (Self::Bitmex, _) => ("ws.bitmex.com", "www.bitmex.com"),
-            (Self::Bitstamp, _) => ("ws.bitstamp.net", "www.bitstamp.net"),
-            (Self::Bittrex, _) => ("socket.bittrex.com", "socket.bittrex.com"),
-            (Self::Cexio, _) => ("trade.cex.io", "trade.cex.io"),
-            (Self::CexioLegacy, _) => ("ws.cex.io", "cex.io"),
-            (Self::Htx, _) => ("api.huobi.pro", "api.huobi.pro"),
-        };
-        format!("wss://{socket}").parse().ok().zip(format!("https://{rest}").parse().ok())
-    }
-}
-
-#[derive(Debug, Clone)]
-pub(crate) struct Network {
-    /// The WebSocket base: the configured one, or else the venue's or its testnet's.
-    pub url: Url,
-    /// The REST base, likewise.
-    pub rest_url: Url,
-    /// The private socket, where it is not the venue's own.
-    pub account_url: Option<Url>,
-    pub testnet: bool,
-    pub dial: Dial,
-    pub silence_timeout: Duration,
-    /// When to replace a connection, where that is not the venue's own rule.
-    pub renew_after: Option<Duration>,
-    /// How long a stream outlasts its last subscriber.
-    pub linger: Duration,
-    pub max_streams: usize,
-    pub max_client_channels: usize,
-    pub credentials: Option<Credentials>,
-    /// Whether orders may be placed.
-    pub trading: bool,
-}
-
-#[derive(Debug, Clone)]
-pub(crate) struct Credentials {
-    pub key: Secret,
-    pub secret: Secret,
-}
-
-impl Network {
-    pub fn public(venue: VenueKind) -> Self {
-        let (url, rest_url) = venue.bases(false).expect("every venue has an address");
-        let dial = Dial { patience: CONNECT_TIMEOUT, proxy: None };
-        Self {
-            url,
-            rest_url,
-            account_url: None,
-            testnet: false,
-            dial,
-            silence_timeout: SILENCE_TIMEOUT,
-            renew_after: None,
-            linger: LINGER,
-            max_streams: MAX_STREAMS,
-            max_client_channels: MAX_CLIENT_CHANNELS,
-            credentials: None,
-            trading: false,
-        }
-    }
-}
-
-#[derive(Debug, Clone)]
-pub(crate) struct Playback {
-    pub path: PathBuf,
-    /// A multiple of the recorded pace; `None` is flat out.
-    pub speed: Option<f64>,
-    pub repeat: bool,
-}
-
-/// A feed as it is written.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Table {
@@ -294,7 +155,6 @@ impl Table {
             url: self.url.clone().map_or(url, |url| url.0),
             rest_url: self.rest_url.clone().map_or(rest_url, |url| url.0),
             account_url: self.account_url.clone().map(|url| url.0),
-            testnet: self.testnet == Some(true),
             dial: Dial {
                 patience: self.connect_seconds.map_or(CONNECT_TIMEOUT, |seconds| seconds.0),
                 proxy: self.proxy.clone(),
@@ -317,92 +177,6 @@ fn refuse_keys(keys: &[(&str, bool)], place: &str) -> Result<(), String> {
     match keys.iter().find(|(_, is_set)| *is_set) {
         Some((key, _)) => Err(format!("`{key}` means nothing {place}")),
         None => Ok(()),
-    }
-}
-
-#[derive(Deserialize)]
-#[serde(try_from = "String")]
-struct Name(String);
-
-impl TryFrom<String> for Name {
-    type Error = &'static str;
-
-    fn try_from(name: String) -> Result<Self, Self::Error> {
-        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
-        if (1..=64).contains(&name.len()) && name.bytes().all(is_plain) {
-            Ok(Self(name))
-        } else {
-            Err("a feed's name is 1 to 64 letters, digits, `-` or `_`")
-        }
-    }
-}
-
-#[derive(Clone, Deserialize)]
-#[serde(try_from = "String")]
-struct SocketUrl(Url);
-
-impl TryFrom<String> for SocketUrl {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        parse_url(&text, "ws").map(Self)
-    }
-}
-
-#[derive(Clone, Deserialize)]
-#[serde(try_from = "String")]
-struct RestUrl(Url);
-
-impl TryFrom<String> for RestUrl {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        parse_url(&text, "http").map(Self)
-    }
-}
-
-/// The errors leave the text out, because a URL may hold a secret.
-fn parse_url(text: &str, scheme: &str) -> Result<Url, String> {
-    let expected = format!("expected a URL that starts with {scheme}:// or {scheme}s://");
-    let url = Url::parse(text).map_err(|cause| format!("{expected} ({cause})"))?;
-    if !matches!(url.scheme().strip_prefix(scheme), Some("" | "s")) {
-        Err(expected)
-    } else if !url.username().is_empty() || url.password().is_some() {
-        Err("a feed's URL cannot hold a user name or password".to_owned())
-    } else {
-        Ok(url)
-    }
-}
-
-#[derive(Clone, Copy, Deserialize)]
-#[serde(try_from = "f64")]
-struct Seconds(Duration);
-
-impl TryFrom<f64> for Seconds {
-    type Error = &'static str;
-
-    fn try_from(seconds: f64) -> Result<Self, Self::Error> {
-        if (1.0..=86_400.0).contains(&seconds) {
-            Ok(Self(Duration::from_secs_f64(seconds)))
-        } else {
-            Err("expected 1 to 86400 seconds")
-        }
-    }
-}
-
-#[derive(Clone, Copy, Deserialize)]
-#[serde(try_from = "f64")]
-struct Speed(Option<f64>);
-
-impl TryFrom<f64> for Speed {
-    type Error = &'static str;
-
-    fn try_from(speed: f64) -> Result<Self, Self::Error> {
-        if speed.is_finite() && speed >= 0.0 {
-            Ok(Self((speed > 0.0).then_some(speed)))
-        } else {
-            Err("expected a multiple of the recorded pace, such as 1.0, or 0 for flat out")
-        }
     }
 }
 
@@ -435,6 +209,9 @@ mod tests {
             ("speed = nan", "0 for flat out"),
             ("silence_seconds = 0", "1 to 86400 seconds"),
             ("pin = ['trades.*']", r#"`pin` has "trades.*": "*" is not a symbol"#),
+            ("api_key = 'k'", "go together"),
+            ("trading = true", "`trading` needs `api_key`"),
+            ("proxy = 'ftp://user:hunter2@example.com'", "expected http://HOST:PORT"),
             ("pins = []", "unknown field `pins`"),
         ] {
             let refusal = refusal(&format!("name = 'b'\nkind = 'binance-spot'\n{key}"));

@@ -1,0 +1,153 @@
+//! The `[[feeds]]` tables.
+
+mod table;
+mod values;
+
+use std::{path::PathBuf, time::Duration};
+
+use url::Url;
+
+use super::Secret;
+use crate::upstream::socket::Dial;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(20);
+const LINGER: Duration = Duration::from_secs(3);
+const MAX_STREAMS: usize = 4096;
+const MAX_CLIENT_CHANNELS: usize = 500;
+
+/// One feed, which owns the channels that start with its name.
+#[derive(Debug, Clone)]
+pub struct FeedConfig {
+    pub name: String,
+    pub(crate) origin: Origin,
+    /// Channels that flow with no subscriber, without the feed's name.
+    pub(crate) pin: Vec<String>,
+}
+
+/// The feeds of a hub with no configuration. None does anything before its first subscriber.
+pub fn defaults() -> Vec<FeedConfig> {
+    let venues = [
+        ("binance", VenueKind::BinanceSpot),
+        ("binance-usdm", VenueKind::BinanceUsdm),
+        ("binance-coinm", VenueKind::BinanceCoinm),
+        ("htx", VenueKind::Htx),
+        ("bitstamp", VenueKind::Bitstamp),
+        ("cexio", VenueKind::Cexio),
+    ];
+    let live = |(name, venue)| (name, Origin::Live(venue, Box::new(Network::public(venue))));
+    let feeds = [("demo", Origin::Demo)].into_iter().chain(venues.map(live));
+    feeds
+        .map(|(name, origin)| FeedConfig { name: name.to_owned(), origin, pin: Vec::new() })
+        .collect()
+}
+
+/// Where a feed's messages come from.
+#[derive(Debug, Clone)]
+pub(crate) enum Origin {
+    Demo,
+    Live(VenueKind, Box<Network>),
+    Replay(VenueKind, Playback),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum VenueKind {
+    BinanceSpot,
+    BinanceUsdm,
+    BinanceCoinm,
+    BinanceDex,
+    Bitmex,
+    Bitstamp,
+    Bittrex,
+    /// Its current API, Spot Trading.
+    Cexio,
+    CexioLegacy,
+    Htx,
+}
+
+impl VenueKind {
+    /// Whether a second connection can take over with no hole: its frames must be the first one's.
+    fn has_renewal(self) -> bool {
+        matches!(self, Self::BinanceSpot | Self::BinanceUsdm | Self::BinanceCoinm | Self::Bitstamp)
+    }
+
+    /// The venue's own WebSocket and REST bases, or its testnet's if it has one.
+    fn bases(self, testnet: bool) -> Option<(Url, Url)> {
+        let (socket, rest) = match (self, testnet) {
+            (Self::BinanceSpot, false) => ("stream.binance.com:9443", "api.binance.com"),
+            (Self::BinanceSpot, true) => {
+                ("stream.testnet.binance.vision", "testnet.binance.vision")
+            }
+            (Self::BinanceUsdm, false) => ("fstream.binance.com", "fapi.binance.com"),
+            (Self::BinanceUsdm, true) => ("fstream.binancefuture.com", "testnet.binancefuture.com"),
+            (Self::BinanceCoinm, false) => ("dstream.binance.com", "dapi.binance.com"),
+            (Self::BinanceCoinm, true) => {
+                ("dstream.binancefuture.com", "testnet.binancefuture.com")
+            }
+            (_, true) => return None,
+            (Self::BinanceDex, _) => ("dex.binance.org", "dex.binance.org"),
+            (Self::Bitmex, _) => ("ws.bitmex.com", "www.bitmex.com"),
+            (Self::Bitstamp, _) => ("ws.bitstamp.net", "www.bitstamp.net"),
+            (Self::Bittrex, _) => ("socket.bittrex.com", "socket.bittrex.com"),
+            (Self::Cexio, _) => ("trade.cex.io", "trade.cex.io"),
+            (Self::CexioLegacy, _) => ("ws.cex.io", "cex.io"),
+            (Self::Htx, _) => ("api.huobi.pro", "api.huobi.pro"),
+        };
+        format!("wss://{socket}").parse().ok().zip(format!("https://{rest}").parse().ok())
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Network {
+    /// The WebSocket base: the configured one, or else the venue's or its testnet's.
+    pub url: Url,
+    /// The REST base, likewise.
+    pub rest_url: Url,
+    /// The private socket, where it is not the venue's own.
+    pub account_url: Option<Url>,
+    pub dial: Dial,
+    pub silence_timeout: Duration,
+    /// When to replace a connection, where that is not the venue's own rule.
+    pub renew_after: Option<Duration>,
+    /// How long a stream outlasts its last subscriber.
+    pub linger: Duration,
+    pub max_streams: usize,
+    pub max_client_channels: usize,
+    pub credentials: Option<Credentials>,
+    /// Whether orders may be placed.
+    pub trading: bool,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Credentials {
+    pub key: Secret,
+    pub secret: Secret,
+}
+
+impl Network {
+    pub fn public(venue: VenueKind) -> Self {
+        let (url, rest_url) = venue.bases(false).expect("every venue has an address");
+        let dial = Dial { patience: CONNECT_TIMEOUT, proxy: None };
+        Self {
+            url,
+            rest_url,
+            account_url: None,
+            dial,
+            silence_timeout: SILENCE_TIMEOUT,
+            renew_after: None,
+            linger: LINGER,
+            max_streams: MAX_STREAMS,
+            max_client_channels: MAX_CLIENT_CHANNELS,
+            credentials: None,
+            trading: false,
+        }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Playback {
+    pub path: PathBuf,
+    /// A multiple of the recorded pace; `None` is flat out.
+    pub speed: Option<f64>,
+    pub repeat: bool,
+}
