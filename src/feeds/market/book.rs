@@ -216,7 +216,6 @@ impl Book {
         self.tell_changes(&changes, batch);
     }
 
-    /// No subscriber starts in the middle of a batch, so only its last message needs the state.
     pub(super) fn attach_state(&mut self, messages: &mut [Message]) {
         if let Some(index) = self.last_in_batch.take() {
             messages[index].extras_mut().state = Some(State::Snapshot(self.version()));

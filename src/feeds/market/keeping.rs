@@ -27,7 +27,9 @@ impl Market {
         for topic in before.difference(&self.wanted) {
             let Topic::Symbol(key, view) = topic else { continue };
             let is_still_needed = |other: &View| other.data() == view.data();
-            if !views.get(key).is_some_and(|views| views.iter().any(is_still_needed)) {
+            if *view != View::Trades
+                && !views.get(key).is_some_and(|views| views.iter().any(is_still_needed))
+            {
                 let view = if view.data() == Data::Book { View::Book } else { *view };
                 forgotten.push(self.channel(&Topic::Symbol(key.clone(), view))?);
             }

@@ -41,7 +41,7 @@ pub struct Market {
     listings: IndexMap<Box<str>, Listing, RandomState>,
     /// The streams that have been heard.
     streams: HashMap<Box<str>, Channel>,
-    /// The listings whose books the batch may have changed.
+    /// The listings whose book or ticker the batch may have changed.
     touched: Vec<usize>,
     batch: Batch,
     key: String,
@@ -66,6 +66,7 @@ struct Listing {
     last_trade_id: Option<u64>,
     ticker: Ticker,
     ticker_outlet: Outlet,
+    last_ticker_in_batch: Option<usize>,
     /// By interval, with how many have closed.
     candles: Vec<(&'static str, Outlet, u64)>,
     book: Option<Book>,
@@ -124,11 +125,15 @@ impl Market {
 
     pub fn ticker(&mut self, symbol: &str, news: Ticker) -> Result<()> {
         let index = self.list(symbol)?;
-        let Listing { ticker, ticker_outlet: outlet, .. } = &mut self.listings[index];
+        let Listing { ticker, ticker_outlet: outlet, last_ticker_in_batch, .. } =
+            &mut self.listings[index];
         ticker.merge(Ticker { time: news.time.or(Some(self.now)), ..news });
         self.ticker_changes += 1;
         let payload = ticker.spell(symbol, self.batch.space());
-        self.batch.push(&outlet.channel, payload, outlet.is_kept);
+        if outlet.is_kept && last_ticker_in_batch.replace(self.batch.messages.len()).is_none() {
+            self.touched.push(index);
+        }
+        self.batch.push(&outlet.channel, payload, false);
         Ok(())
     }
 
@@ -212,10 +217,15 @@ impl Market {
         self.listings.values_mut().for_each(|listing| listing.last_trade_id = None);
     }
 
-    /// The messages since the last call, which the caller takes away.
+    /// The messages since the last call, which the caller takes away. No subscriber starts in the
+    /// middle of a batch, so only a channel's last message needs the state.
     pub fn finish_batch(&mut self) -> &mut Vec<Message> {
         for index in self.touched.drain(..) {
-            if let Some(book) = &mut self.listings[index].book {
+            let listing = &mut self.listings[index];
+            if let Some(last) = listing.last_ticker_in_batch.take() {
+                self.batch.messages[last].extras_mut().state = Some(State::Itself);
+            }
+            if let Some(book) = &mut listing.book {
                 book.attach_state(&mut self.batch.messages);
             }
         }
@@ -254,6 +264,7 @@ impl Market {
             last_trade_id: None,
             ticker: Ticker::default(),
             ticker_outlet: self.outlet(View::Ticker)?,
+            last_ticker_in_batch: None,
             candles: Vec::new(),
             book: self.keeps_all.then(|| Book::new(symbol.into(), book)),
         };
