@@ -1,6 +1,6 @@
 //! A connection's subscriptions to queues, and the messages that it has yet to acknowledge.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 
 use super::{
     delivery::{AckMode, Delivery},
@@ -16,11 +16,17 @@ use crate::{
 const DEFAULT_PREFETCH: usize = 1000;
 const MAX_PREFETCH: usize = 65_535;
 
+/// A place in the order of sending.
+type Turn = u64;
+
 #[derive(Default)]
 pub struct Consumers {
-    by_tag: BTreeMap<Tag, Consumer>,
+    by_tag: BTreeMap<Tag, Box<Consumer>>,
     tags: BTreeMap<Box<str>, Tag>,
     next_tag: Tag,
+    /// Where each unacknowledged message is, so that no ACK has to search.
+    places: BTreeMap<QueuedId, (Tag, Turn)>,
+    next_turn: Turn,
 }
 
 struct Consumer {
@@ -30,12 +36,11 @@ struct Consumer {
     mode: AckMode,
     /// Of a reply queue, which is also the channel of its messages.
     address: Option<Channel>,
-    /// By message id, in the order of sending.
-    unacknowledged: VecDeque<(u64, Lease)>,
+    unacknowledged: BTreeMap<Turn, (QueuedId, Lease)>,
 }
 
 /// The `message-id` of a queue's message: the same at each delivery, and another in each queue.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct QueuedId {
     pub message: u64,
     pub queue: u64,
@@ -76,7 +81,7 @@ impl Consumers {
             Some(count) => count.min(MAX_PREFETCH),
         };
         hub.consume(queues::Consumer { key, source, tag: self.next_tag, prefetch })?;
-        let unacknowledged = VecDeque::new();
+        let unacknowledged = BTreeMap::new();
         self.insert(key, Consumer { delivery, prefix, mode, address: None, unacknowledged });
         Ok(())
     }
@@ -100,7 +105,7 @@ impl Consumers {
             prefix: REPLY_QUEUE,
             mode: AckMode::Auto,
             address: Some(Channel::literal(&address).map_err(Refusal::from)?),
-            unacknowledged: VecDeque::new(),
+            unacknowledged: BTreeMap::new(),
         };
         self.insert(&key, consumer);
         Ok(format!("{REPLY_QUEUE}{address}"))
@@ -108,8 +113,8 @@ impl Consumers {
 
     /// What it has not acknowledged goes back to its queue.
     pub fn remove(&mut self, key: &str, hub: &mut dyn Hub) {
-        if let Some(tag) = self.tags.remove(key) {
-            self.by_tag.remove(&tag);
+        if let Some(consumer) = self.tags.remove(key).and_then(|tag| self.by_tag.remove(&tag)) {
+            consumer.unacknowledged.values().for_each(|(id, _)| _ = self.places.remove(id));
             hub.cancel(key);
         }
     }
@@ -124,32 +129,35 @@ impl Consumers {
             let from = (consumer.prefix, lease.queue);
             let kind = consumer.delivery.write_queued(&message, from, is_redelivery, &mut frame);
             hub.send(kind, &frame);
-            match consumer.mode {
-                AckMode::Auto => hub.settle(lease, Outcome::Done),
-                _ => consumer.unacknowledged.push_back((message.id, lease)),
+            if consumer.mode == AckMode::Auto {
+                hub.settle(lease, Outcome::Done);
+            } else {
+                let id = QueuedId { message: message.id, queue: lease.queue };
+                consumer.unacknowledged.insert(self.next_turn, (id, lease));
+                self.places.insert(id, (tags[0], self.next_turn));
+                self.next_turn += 1;
             }
         }
     }
 
     /// A message that is not outstanding has been settled already, which is no error.
     pub fn settle(&mut self, Verdict { id, outcome }: Verdict, hub: &mut dyn Hub) {
-        for Consumer { mode, unacknowledged, .. } in self.by_tag.values_mut() {
-            let of_queue = unacknowledged.iter().take_while(|(_, lease)| lease.queue == id.queue);
-            let Some(last) = of_queue.map(|(id, _)| *id).position(|it| it == id.message) else {
-                continue;
-            };
-            let first = if *mode == AckMode::Cumulative { 0 } else { last };
-            unacknowledged.drain(first..=last).for_each(|(_, lease)| hub.settle(lease, outcome));
-            if unacknowledged.is_empty() {
-                unacknowledged.shrink_to(4);
-            }
-            return;
+        let Some(&(tag, last)) = self.places.get(&id) else { return };
+        let Some(consumer) = self.by_tag.get_mut(&tag) else { return };
+        let first = if consumer.mode == AckMode::Cumulative { 0 } else { last };
+        for (_, (id, lease)) in consumer.unacknowledged.extract_if(first..=last, |_, _| true) {
+            self.places.remove(&id);
+            hub.settle(lease, outcome);
+        }
+        if self.places.is_empty() {
+            // An emptied map keeps a node, which is much for an idle connection.
+            (self.places, consumer.unacknowledged) = Default::default();
         }
     }
 
     fn insert(&mut self, key: &str, consumer: Consumer) {
         self.tags.insert(key.into(), self.next_tag);
-        self.by_tag.insert(self.next_tag, consumer);
+        self.by_tag.insert(self.next_tag, Box::new(consumer));
         self.next_tag += 1;
     }
 }
