@@ -17,6 +17,7 @@ pub struct ChannelRule {
     history: Option<u64>,
     history_bytes: Option<NonZeroU64>,
     history_seconds: Option<NonZeroU32>,
+    disk_bytes: Option<NonZeroU64>,
     #[serde(default)]
     durable: bool,
 }
@@ -28,24 +29,42 @@ pub struct Policy {
     pub bytes: u64,
     pub seconds: u32,
     pub is_durable: bool,
+    /// The place of its rule, whose durable channels share `disk_bytes`.
+    pub rule: usize,
+    pub disk_bytes: u64,
 }
 
 impl Policy {
-    pub const DURABLE: Self =
-        Self { count: 1_000_000, bytes: 4 << 30, seconds: 30 * DAY, is_durable: true };
-    const IN_MEMORY: Self =
-        Self { count: 1_000_000, bytes: 256 << 20, seconds: DAY, is_durable: false };
+    pub const DURABLE: Self = Self {
+        count: 1_000_000,
+        bytes: 4 << 30,
+        seconds: 30 * DAY,
+        is_durable: true,
+        rule: 0,
+        disk_bytes: 16 << 30,
+    };
+    const IN_MEMORY: Self = Self {
+        count: 1_000_000,
+        bytes: 256 << 20,
+        seconds: DAY,
+        is_durable: false,
+        ..Self::DURABLE
+    };
 }
 
 impl ChannelRule {
     /// `None` for a rule that gives no history.
-    pub fn policy(&self) -> Option<Policy> {
+    pub fn policy(&self, place: usize) -> Option<Policy> {
         let default = if self.durable { Policy::DURABLE } else { Policy::IN_MEMORY };
         let count = self.history.or(self.asks_for_more().then_some(default.count));
+        let bytes = self.history_bytes.map_or(default.bytes, NonZeroU64::get);
+        let roomy = default.disk_bytes.max(bytes.saturating_mul(4));
         Some(Policy {
             count: count.filter(|count| *count > 0)?,
-            bytes: self.history_bytes.map_or(default.bytes, NonZeroU64::get),
+            bytes,
             seconds: self.history_seconds.map_or(default.seconds, NonZeroU32::get),
+            rule: place,
+            disk_bytes: self.disk_bytes.map_or(roomy, NonZeroU64::get),
             ..default
         })
     }
@@ -61,6 +80,10 @@ pub(super) fn check(rules: &[ChannelRule]) -> Result<(), Problem> {
         if rule.history == Some(0) && rule.asks_for_more() {
             let cause = "0 keeps nothing, which contradicts the rule's other keys";
             return Err(Problem::new(format!("channels[{index}].history"), cause));
+        }
+        if rule.disk_bytes.is_some() && !rule.durable {
+            let cause = "only a rule with `durable = true` uses the disk";
+            return Err(Problem::new(format!("channels[{index}].disk_bytes"), cause));
         }
         let covers = |earlier: &ChannelRule| {
             earlier.pattern.intersect(&rule.pattern).as_ref() == Some(&rule.pattern)

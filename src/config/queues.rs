@@ -11,8 +11,8 @@ const DAY: u32 = 24 * 60 * 60;
 #[derive(Debug, Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct QueuesConfig {
-    /// The channels that may have work queues and groups, which stop publishers when they are full.
-    pub shared: Vec<Pattern>,
+    /// The channels whose work queues and groups stop publishers when they are full.
+    pub lossless: Vec<Pattern>,
     /// Queues of every kind, lasting sessions among them.
     pub count: NonZeroUsize,
     /// For each queue.
@@ -20,6 +20,8 @@ pub struct QueuesConfig {
     /// For each queue.
     pub bytes: NonZeroU64,
     pub total_bytes: NonZeroU64,
+    /// For the names, subscriptions and delayed wills of all queues, which stay in memory.
+    pub memory_bytes: NonZeroU64,
     /// How long a message may wait.
     pub message_seconds: NonZeroU32,
     /// How long a queue or a session is kept with nobody using it.
@@ -30,13 +32,20 @@ impl Default for QueuesConfig {
     fn default() -> Self {
         const NOT_ZERO: &str = "no default is zero";
         Self {
-            shared: Pattern::parse("#").into_iter().collect(),
+            lossless: Vec::new(),
             count: NonZeroUsize::new(100_000).expect(NOT_ZERO),
             messages: NonZeroUsize::new(2_000_000).expect(NOT_ZERO),
             bytes: NonZeroU64::new(GIB).expect(NOT_ZERO),
             total_bytes: NonZeroU64::new(4 * GIB).expect(NOT_ZERO),
+            memory_bytes: NonZeroU64::new(GIB).expect(NOT_ZERO),
             message_seconds: NonZeroU32::new(30 * DAY).expect(NOT_ZERO),
             unused_seconds: NonZeroU32::new(30 * DAY).expect(NOT_ZERO),
         }
+    }
+}
+
+impl QueuesConfig {
+    pub fn is_lossless(&self, pattern: &Pattern) -> bool {
+        self.lossless.iter().any(|wide| wide.intersect(pattern).as_ref() == Some(pattern))
     }
 }

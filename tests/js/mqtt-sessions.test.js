@@ -214,10 +214,52 @@ test("a group's message goes to another member, or waits for a lasting one", asy
   assert.deepEqual(texts(await (await connect(t, hub, lasting("id"))).inbox.take(1)), ["kept"]);
 });
 
-test("a full group stops publishers only while a member is there", async (t) => {
-  const hub = await startHub(t, `${OPEN}\n[queues]\nmessages = 1\nshared = ["jobs.#"]`);
+test("a subscriber's full group stops no publisher, and a stalled member hides the gap from no other", async (t) => {
+  const hub = await startHub(t, `${OPEN}\n[queues]\nmessages = 1`);
   const [publisher, stalled] = await Promise.all([connect(t, hub), connect(t, hub, { acknowledges: false })]);
-  await assert.rejects(stalled.subscribeAsync("$share/g/#"), (error) => error.packet.granted[0] === 0x87);
+  await stalled.subscribeAsync("$share/g/jobs", { qos: 1 });
+  const member = await connect(t, hub);
+  await member.subscribeAsync("$share/g/jobs", { qos: 1 });
+  for (const text of ["kept", "missed"]) await publishAll(publisher, "jobs", [text]);
+  assert.match((await member.closed).properties.reasonString, /has missed messages/);
+});
+
+test("a session that subscribes again with `since` gets nothing twice", async (t) => {
+  const hub = await startHub(t, `${OPEN}\n[[channels]]\nmatch = "a"\nhistory = 100`);
+  const publisher = await connect(t, hub);
+  await publishAll(publisher, "a", ["before"]);
+  await leaveSession(t, hub, lasting("id"), "a");
+  await publishAll(publisher, "a", ["plain"], 0);
+  await publishAll(publisher, "a", ["queued"]);
+
+  const client = await connect(t, hub, lasting("id"));
+  const queued = await client.inbox.next();
+  const since = `${queued.properties.userProperties.epoch}-0`;
+  await client.subscribeAsync("a", { qos: 1, properties: { userProperties: { since } } });
+  await publishAll(publisher, "a", ["live"]);
+  assert.deepEqual(texts([queued, ...(await client.inbox.take(3))]), ["queued", "before", "plain", "live"]);
+});
+
+test("sessions that are away take bounded memory", async (t) => {
+  const hub = await startHub(t, `${OPEN}\n[queues]\nmemory_bytes = 3000`);
+  const will = { topic: "wills", payload: "early", properties: { willDelayInterval: 600 } };
+  const [watcher, client] = await Promise.all([connect(t, hub), connect(t, hub, lasting("id", { will }))]);
+  await watcher.subscribeAsync("wills");
+  await client.subscribeAsync("a".repeat(2000));
+  for (const filter of ["b", "$share/g/b"]) {
+    await assert.rejects(client.subscribeAsync(filter), (error) => error.packet.granted[0] === 0x97);
+  }
+  await assert.rejects(connect(t, hub, lasting("other")), { code: 0x97 });
+  client.stream.destroy();
+  assert.deepEqual(texts(await watcher.inbox.take(1)), ["early"]);
+
+  await (await connect(t, hub, lasting("id"))).unsubscribeAsync("a".repeat(2000));
+  await connect(t, hub, lasting("other"));
+});
+
+test("a full group on a lossless channel stops publishers only while a member is there", async (t) => {
+  const hub = await startHub(t, `${OPEN}\n[queues]\nmessages = 1\nlossless = ["jobs.#"]`);
+  const [publisher, stalled] = await Promise.all([connect(t, hub), connect(t, hub, { acknowledges: false })]);
   await stalled.subscribeAsync("$share/g/jobs/a", { qos: 1 });
   await publishAll(publisher, "jobs/a", ["kept"]);
   await assert.rejects(publishAll(publisher, "jobs/a", ["refused"]), { code: 0x97 });

@@ -157,6 +157,32 @@ test("a full queue refuses its publishers until there is room", async (t) => {
   assert.deepEqual(await bodies(worker, 1), ["accepted"]);
 });
 
+test("a full queue that only a subscriber has named stops no publisher", async (t) => {
+  const hub = await startHub(t, `${OPEN}\n[queues]\nmessages = 2`);
+  const [sender, worker] = await Promise.all([connect(t, hub), connect(t, hub)]);
+  await confirmed(worker, (await subscribe(worker, JOBS)).unsubscribe);
+  await sendAll(sender, "/topic/jobs", numbers(5));
+  await subscribe(worker, JOBS);
+  assert.match((await worker.errors.next()).headers.message, /has missed messages/);
+  assert.deepEqual(worker.inbox.items.map(({ body }) => body), numbers(2));
+});
+
+test("a consumer is told of messages that grew too old, after the rest and once", async (t) => {
+  const hub = await startHub(t, `${OPEN}\n[queues]\nmessage_seconds = 2`);
+  const [first, second] = await Promise.all([connect(t, hub), connect(t, hub)]);
+  await send(first, JOBS, "old");
+  const sent = Date.now();
+  await until(() => Date.now() > sent + 2000, "the message to age");
+  await send(first, JOBS, "young");
+  await subscribe(first, JOBS);
+  assert.match((await first.errors.next()).headers.message, /has missed messages/);
+  assert.deepEqual(first.inbox.items.map(({ body }) => body), ["young"]);
+
+  await subscribe(second, JOBS);
+  await send(second, JOBS, "later");
+  assert.deepEqual(await bodies(second, 1), ["later"]);
+});
+
 test("a full durable subscription tells its consumer of the gap, once", async (t) => {
   const hub = await startHub(t, `${OPEN}\n[queues]\nmessages = 2`);
   const [first, second] = await Promise.all([connect(t, hub), connect(t, hub)]);

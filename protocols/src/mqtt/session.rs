@@ -175,10 +175,12 @@ impl Session {
     fn tell_of_overflow(&mut self) -> Flow {
         let cause = match self.overflow.filter(|_| self.sender.is_idle()) {
             None => return Ok(()),
-            Some(Overflow::OfGroup) => "a group's queue was full, and has missed messages",
+            Some(Overflow::OfGroup) => {
+                "a group has missed messages: it was full, or they grew too old"
+            }
             Some(Overflow::OfSession) => {
                 self.peer.expiry_seconds = 0;
-                "the session was full and has missed messages, so it ends"
+                "the session has missed messages, so it ends: it was full, or they grew too old"
             }
         };
         Err(Refusal::OverLimit(cause.into()).into())

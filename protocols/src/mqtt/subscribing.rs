@@ -96,7 +96,8 @@ fn subscribe(
     // The queue first, so that a value which is retained meanwhile is not missed by both halves.
     if peer.is_lasting {
         let (pattern, Options { qos, no_local, .. }) = (pattern.clone(), options);
-        hub.keep_subscription(KeptSubscription { key, pattern, qos, no_local, tag })?;
+        let has_backlog = since.is_some();
+        hub.keep_subscription(KeptSubscription { key, pattern, qos, no_local, tag, has_backlog })?;
     }
     let form = Form::new(Delivery::new(peer, [options]));
     let subscription = Subscription { retained, since, ..Subscription::new(key, pattern, form) };

@@ -79,7 +79,7 @@ pub enum QueueEvent {
     /// Call [`Queues::take_queued`].
     Ready,
     SessionFree,
-    /// A queue was full and has missed messages, and all that it had kept has now been settled.
+    /// A queue has missed messages, for want of room or for their age, and has given all the rest.
     Overflowed {
         is_session: bool,
     },
@@ -155,6 +155,8 @@ pub struct KeptSubscription<'a> {
     /// Leaves out what the session's own client publishes.
     pub no_local: bool,
     pub tag: Tag,
+    /// The subscription resumes from a position, so history brings all that came before it.
+    pub has_backlog: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -68,7 +68,7 @@ impl Session {
             QueueEvent::Ready => self.consumers.get_or_insert_default().deliver(hub),
             QueueEvent::SessionFree => {}
             QueueEvent::Overflowed { .. } => {
-                let cause = "a queue was full, and has missed messages after those that it gave";
+                let cause = "a queue has missed messages: it was full, or they grew too old";
                 return Err(Refusal::OverLimit(cause.into()).into());
             }
         }
@@ -197,10 +197,13 @@ impl Session {
         let known = self.destinations.get(&*key).map(|known| &**known);
         let named = known.or(frame.destination.as_deref()).unwrap_or_default();
         let durable_name = self.durable_name(frame, &key, named);
-        let by_destination = self
-            .destinations
-            .extract_if(.., |other, destination| **other == *key || **destination == *unwanted);
-        for key in by_destination.map(|(key, _)| key).chain([key.as_str().into()]) {
+        let mut keys = vec![key.into_boxed_str()];
+        if id.is_none() {
+            let matching = self.destinations.iter().filter(|(_, known)| ***known == *unwanted);
+            keys.extend(matching.map(|(key, _)| key.clone()));
+        }
+        for key in keys {
+            self.destinations.remove(&key);
             self.consumers.iter_mut().for_each(|consumers| consumers.remove(&key, hub));
             hub.unsubscribe(&key);
         }

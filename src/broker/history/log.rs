@@ -21,7 +21,7 @@ pub struct Log {
     /// How many messages wait for the disk.
     held: usize,
     entries: VecDeque<Entry>,
-    bytes: u64,
+    pub bytes: u64,
     /// One for each entry, unless they are on the disk.
     messages: VecDeque<Arc<Message>>,
 }

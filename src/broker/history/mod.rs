@@ -13,9 +13,10 @@ use std::sync::Arc;
 pub use backlog::Backlog;
 use foldhash::HashMap;
 use log::Log;
+use parking_lot::Mutex;
 use room::Room;
 use rules::Rules;
-use wirehub_protocols::{Channel, Gap, Message, Position, Refusal, State};
+use wirehub_protocols::{Channel, Gap, Message, Pattern, Position, Refusal, State};
 
 use super::shards::{Locked, Shards};
 use crate::{
@@ -30,6 +31,8 @@ pub struct History {
     rules: Rules,
     shards: Shards<Shard>,
     room: Room,
+    /// The last message to retain that each channel holds back. Changed under its log's lock.
+    held_values: Mutex<HashMap<Channel, Message>>,
     store: Arc<Store>,
 }
 
@@ -45,7 +48,8 @@ impl History {
         let history = Self {
             rules: Rules::new(config),
             shards: Shards::default(),
-            room: Room::new(&config.limits),
+            room: Room::new(config),
+            held_values: Mutex::default(),
             store: store.clone(),
         };
         for log in stored::load(store, &history.rules)? {
@@ -65,22 +69,14 @@ impl History {
         self.rules.find(channel).map(|_| self.lock([channel]).backlog(channel, since))
     }
 
-    /// Runs `bind` between two messages of `channel`, and returns the offset of the later, if it
-    /// has history.
-    pub fn offset_after(&self, channel: Option<&Channel>, bind: impl FnOnce()) -> Option<u64> {
-        let channel = channel.filter(|channel| self.rules.find(channel).is_some());
-        let shards = self.shards.lock(channel);
-        bind();
-        channel.map(|channel| shards.of(channel).get(channel).map_or(1, Log::next))
-    }
-
     pub(super) fn admit(&self, message: &Message) -> Result<(), Refusal> {
         let channel = &message.channel;
-        if !self.rules.find(channel).is_some_and(|policy| policy.is_durable) {
+        let Some(policy) = self.rules.find(channel).filter(|policy| policy.is_durable) else {
             return Ok(());
-        }
+        };
         self.store.check()?;
-        self.room.admit_durable(|| self.shards.lock([channel]).of(channel).contains_key(channel))
+        let has_log = || self.shards.lock([channel]).of(channel).contains_key(channel);
+        self.room.admit_durable(&policy, has_log)
     }
 
     pub(super) fn lock<'c>(
@@ -88,6 +84,18 @@ impl History {
         channels: impl IntoIterator<Item = &'c Channel>,
     ) -> Logs<'_> {
         Logs { history: self, shards: self.shards.lock(channels) }
+    }
+
+    /// Locks the logs that these patterns name, and for a wildcard all that can hold messages back.
+    pub(super) fn lock_matching(self: &Arc<Self>, patterns: &[Pattern]) -> Logs<'_> {
+        let channels = patterns.iter().map(|pattern| match pattern {
+            Pattern::Exact(channel) => Some(channel),
+            Pattern::Wild(_) => None,
+        });
+        if self.rules.has_durable() && channels.clone().any(|channel| channel.is_none()) {
+            return Logs { history: self, shards: self.shards.lock_all() };
+        }
+        self.lock(channels.flatten().filter(|channel| self.rules.find(channel).is_some()))
     }
 
     /// For plain traffic, this locks nothing.
@@ -159,7 +167,23 @@ impl Logs<'_> {
             self.history.rules.find(channel).is_some_and(|policy| policy.is_durable)
                 && self.shards.of_mut(channel).get_mut(channel).is_some_and(|log| log.hold(message))
         };
-        messages.extract_if(.., must_wait).collect()
+        let held: Vec<_> = messages.extract_if(.., must_wait).collect();
+        for value in held.iter().filter(|message| message.retain) {
+            self.history.held_values.lock().insert(value.channel.clone(), value.detached());
+        }
+        held
+    }
+
+    /// The values that these patterns' channels will retain once they are synced.
+    pub fn held_values(&self, patterns: &[Pattern]) -> Vec<Message> {
+        let is_matched = |value: &&Message| patterns.iter().any(|it| it.matches(&value.channel));
+        self.history.held_values.lock().values().filter(is_matched).cloned().collect()
+    }
+
+    /// The offset of the next message on `channel`, if it has history.
+    pub fn next_offset(&self, channel: &Channel) -> Option<u64> {
+        let log = self.history.rules.find(channel).map(|_| self.shards.of(channel).get(channel))?;
+        Some(log.map_or(1, Log::next))
     }
 
     pub fn is_holding(&self, channel: &Channel) -> bool {
@@ -171,6 +195,12 @@ impl Logs<'_> {
         for message in messages {
             if let Some(log) = self.shards.of_mut(&message.channel).get_mut(&message.channel) {
                 log.release(message.extras().position.filter(|_| is_synced));
+            }
+            if message.retain {
+                let mut values = self.history.held_values.lock();
+                if values.get(&message.channel).is_some_and(|last| last.id == message.id) {
+                    values.remove(&message.channel);
+                }
             }
         }
     }

@@ -1,5 +1,5 @@
 //! The limits on all history together. History in memory gives way to what is new, and its readers
-//! are told of the gap. Durable history never does, so a further durable channel is refused.
+//! are told of the gap. Durable history never does, so what would pass a limit is refused.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -7,12 +7,18 @@ use parking_lot::Mutex;
 use wirehub_protocols::Refusal;
 
 use super::{Shard, log::Log};
-use crate::{broker::shards::Shards, config::Limits, store::Store};
+use crate::{
+    broker::shards::Shards,
+    config::{Config, channels::Policy},
+    store::Store,
+};
 
 pub struct Room {
     durable_channels: Total,
     memory_channels: Total,
     memory_bytes: Total,
+    /// By rule.
+    disk_bytes: Box<[AtomicU64]>,
     making: Mutex<()>,
 }
 
@@ -22,18 +28,29 @@ struct Total {
 }
 
 impl Room {
-    pub fn new(limits: &Limits) -> Self {
+    pub fn new(Config { limits, channels, .. }: &Config) -> Self {
         let total = |limit: usize| Total { used: AtomicU64::new(0), limit: limit as u64 };
         Self {
             durable_channels: total(limits.history_channels.get()),
             memory_channels: total(limits.history_channels.get()),
             memory_bytes: total(limits.history_bytes.get()),
+            disk_bytes: channels.iter().map(|_| AtomicU64::new(0)).collect(),
             making: Mutex::default(),
         }
     }
 
     /// Messages are admitted before they are kept, so each publisher can overshoot by one batch.
-    pub fn admit_durable(&self, has_log: impl FnOnce() -> bool) -> Result<(), Refusal> {
+    pub fn admit_durable(
+        &self,
+        policy: &Policy,
+        has_log: impl FnOnce() -> bool,
+    ) -> Result<(), Refusal> {
+        let Policy { rule, disk_bytes, .. } = *policy;
+        if self.disk_bytes[rule].load(Relaxed) >= disk_bytes {
+            return Err(Refusal::OverLimit(format!(
+                "history is at the limit of channels[{rule}].disk_bytes, {disk_bytes} bytes"
+            )));
+        }
         let Total { used, limit } = &self.durable_channels;
         if used.load(Relaxed) < *limit || has_log() {
             return Ok(());
@@ -45,11 +62,12 @@ impl Room {
 
     pub fn count_channel(&self, log: &Log) {
         self.channels_like(log).used.fetch_add(1, Relaxed);
+        self.bytes_like(log).fetch_add(log.bytes, Relaxed);
     }
 
     pub fn uncount_channel(&self, log: &Log) {
         self.channels_like(log).used.fetch_sub(1, Relaxed);
-        self.memory_bytes.used.fetch_sub(log.memory_bytes(), Relaxed);
+        self.bytes_like(log).fetch_sub(log.bytes, Relaxed);
     }
 
     /// Whether the place that `log` takes may soon be needed.
@@ -58,12 +76,12 @@ impl Room {
         used.load(Relaxed) > limit / 2
     }
 
-    /// Counts the memory that `change` takes or frees.
+    /// Counts the bytes that `change` takes or frees.
     pub fn track(&self, log: &mut Log, change: impl FnOnce(&mut Log)) {
-        let before = log.memory_bytes();
+        let before = log.bytes;
         change(log);
-        if log.memory_bytes() != before {
-            self.memory_bytes.used.fetch_add(log.memory_bytes().wrapping_sub(before), Relaxed);
+        if log.bytes != before {
+            self.bytes_like(log).fetch_add(log.bytes.wrapping_sub(before), Relaxed);
         }
     }
 
@@ -94,6 +112,14 @@ impl Room {
                     self.track(log, |log| log.shrink_to(share, &mut store.writes()));
                 }
             }
+        }
+    }
+
+    fn bytes_like(&self, log: &Log) -> &AtomicU64 {
+        if log.policy.is_durable {
+            &self.disk_bytes[log.policy.rule]
+        } else {
+            &self.memory_bytes.used
         }
     }
 

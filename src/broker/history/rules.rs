@@ -11,7 +11,7 @@ impl Rules {
     pub fn new(config: &Config) -> Self {
         let is_feed = |name: &str| config.feeds.iter().any(|feed| feed.name == name);
         let mut rules = Vec::new();
-        for rule in &config.channels {
+        for (place, rule) in config.channels.iter().enumerate() {
             let mut spellings = vec![rule.pattern.clone()];
             // A symbol may be written in either case, and a feed publishes it in one.
             if let [feed, kind, symbol, rest @ ..] =
@@ -23,13 +23,17 @@ impl Rules {
                     spellings.extend(Pattern::parse(&text).ok().filter(|_| cased != *symbol));
                 }
             }
-            rules.extend(spellings.into_iter().map(|pattern| (pattern, rule.policy())));
+            rules.extend(spellings.into_iter().map(|pattern| (pattern, rule.policy(place))));
         }
         Self(rules)
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub fn has_durable(&self) -> bool {
+        self.0.iter().any(|(_, policy)| policy.is_some_and(|policy| policy.is_durable))
     }
 
     pub fn find(&self, channel: &Channel) -> Option<Policy> {

@@ -206,6 +206,21 @@ async fn a_durable_channel_too_many_is_refused() {
 }
 
 #[tokio::test]
+async fn the_channels_of_a_rule_share_its_room_on_the_disk() {
+    let limited = "[[channels]]\nmatch = 'a.*'\ndurable = true\nhistory = 1\ndisk_bytes = 2500\n";
+    let (disk, config) = (TestDisk::default(), format!("{limited}{}", rule("durable = true")));
+    let broker = open(&disk, &config);
+    for name in ["a.1", "a.1", "a.1", "a.2", "a.3"] {
+        assert_eq!(broker.admit(&message(name, 0)), Ok(()));
+        publish(&broker, name, ["x".repeat(1000)]).await;
+    }
+    for broker in [open(&disk.after_power_cut(), &config), broker] {
+        assert!(matches!(broker.admit(&message("a.4", 0)), Err(Refusal::OverLimit(_))));
+        assert_eq!(broker.admit(&message("b", 0)), Ok(()));
+    }
+}
+
+#[tokio::test]
 async fn history_outlives_a_run_without_its_rule_but_is_not_called_complete() {
     let (disk, config) = (TestDisk::default(), rule("durable = true"));
     let broker = open(&disk, &config);

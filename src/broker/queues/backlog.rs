@@ -68,6 +68,11 @@ impl Backlog {
         self.next_sequence = sequence + 1;
     }
 
+    /// Whether all that it counts is with consumers.
+    pub fn is_dealt_out(&self) -> bool {
+        self.front.is_empty() && self.on_disk == 0
+    }
+
     pub fn is_spilling(&self) -> bool {
         self.on_disk > 0 || self.front.len() >= MEMORY_ENTRIES || self.front_bytes >= MEMORY_BYTES
     }
@@ -136,7 +141,7 @@ impl Backlog {
             self.written = writes.ticket();
         }
         if self.count == 0 {
-            self.front.shrink_to(4);
+            self.front.shrink_to_fit();
         }
     }
 

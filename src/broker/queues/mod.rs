@@ -13,13 +13,12 @@ mod registry;
 mod routes;
 mod routing;
 mod sessions;
+mod small_map;
+mod subscribing;
 #[cfg(test)]
 mod tests;
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use dashmap::DashMap;
 pub use doorbell::Doorbell;
@@ -29,6 +28,7 @@ use parking_lot::Mutex;
 pub use queue::Queue;
 pub use records::ExchangeChange;
 pub use routes::Binding;
+pub use small_map::SmallMap;
 use wirehub_protocols::{Channel, Pattern, Refusal};
 
 use self::{
@@ -69,7 +69,6 @@ impl Queues {
             store: store.clone(),
             limits: config.clone(),
             total_bytes: Default::default(),
-            aged_out: Default::default(),
         });
         let switchboard = Arc::default();
         let registry = Mutex::new(Registry::load(&common, &switchboard, clock::unix_millis())?);
@@ -133,7 +132,6 @@ impl Queues {
     }
 
     fn sweep(&self, now: u64) {
-        self.common.aged_out.store(0, Relaxed);
         let queues = self.registry.lock().queues();
         for queue in queues {
             while queue.expire(now) {}

@@ -10,7 +10,12 @@ use wirehub_protocols::{
     queues::{Exchange, ExchangeId, Tag},
 };
 
-use super::{Binding, Kind, Name, QueueName, backlog::Entry, queue::Restored, registry::Life};
+use super::{
+    Binding, Kind, Name, QueueName,
+    backlog::Entry,
+    queue::{Loss, Restored},
+    registry::Life,
+};
 use crate::store::{
     Space, Store, Ticket, Writes,
     record::{Fields, Reader, RecordError},
@@ -50,7 +55,9 @@ pub fn load(store: &Store) -> anyhow::Result<BTreeMap<u64, StoredQueue>> {
             BINDING => queue.bindings.push((key.text()?.into(), read_binding(&mut value)?)),
             PROGRESS => {
                 queue.contents.backlog.handed_out = value.number()?;
-                queue.contents.has_overflowed = value.flag()?;
+                let losses = [Loss::None, Loss::Oldest, Loss::Newest];
+                let loss = losses.get(value.number()? as usize);
+                queue.contents.loss = *loss.ok_or(RecordError::Damaged)?;
             }
             ENTRY => {
                 queue.contents.backlog.restore(key.number()?, value.number()?);
@@ -78,12 +85,13 @@ pub fn put_binding(queue: u64, name: &str, binding: Option<&Binding>, writes: &m
         .number(binding.qos as u64)
         .flag(binding.no_local)
         .number(binding.tag)
-        .optional(binding.group.as_deref(), add_name);
+        .optional(binding.group.as_deref(), add_name)
+        .optional(binding.first_offset, Fields::number);
     writes.put(key, value.done());
 }
 
-pub fn put_progress(queue: u64, handed_out: u64, has_overflowed: bool, writes: &mut Writes<'_>) {
-    let value = Fields::value().number(handed_out).flag(has_overflowed);
+pub fn put_progress(queue: u64, handed_out: u64, loss: Loss, writes: &mut Writes<'_>) {
+    let value = Fields::value().number(handed_out).number(loss as u64);
     writes.put(key(queue, PROGRESS).done(), value.done());
 }
 
@@ -219,6 +227,7 @@ fn read_binding(value: &mut Reader<'_>) -> Result<Binding, RecordError> {
         no_local: value.flag()?,
         tag: value.number()?,
         group: value.optional(read_name)?,
+        first_offset: value.optional(Reader::number)?,
     })
 }
 

@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use wirehub_protocols::{Message, Refusal};
 
 use super::{
-    Binding, Kind, Name,
+    Binding, Kind, Name, SmallMap,
     queue::{Common, Queue, Restored},
     records,
     routes::Routes,
@@ -30,17 +30,19 @@ pub struct Switchboard {
 pub struct Registry {
     common: Arc<Common>,
     switchboard: Arc<Switchboard>,
-    listings: HashMap<Name, Listing>,
+    listings: HashMap<Name, Box<Listing>>,
     /// By Unix milliseconds and queue.
     schedule: BTreeMap<(u64, u64), Name>,
     last_id: u64,
+    /// What names, bindings and wills count for against `queues.memory_bytes`.
+    memory_bytes: usize,
     /// Those that have fallen due, for the caller to publish once the lock is released.
     pub wills: Vec<Message>,
 }
 
 pub struct Listing {
     pub queue: Arc<Queue>,
-    pub bindings: BTreeMap<Box<str>, Arc<Binding>>,
+    pub bindings: SmallMap<Box<str>, Arc<Binding>>,
     pub life: Life,
     pub consumers: usize,
     /// Covers all that was stored of a session when its last connection left.
@@ -49,6 +51,8 @@ pub struct Listing {
     keepers: usize,
     is_on_disk: bool,
     scheduled_at: Option<u64>,
+    /// What its name and will have added to the registry's `memory_bytes`.
+    counted_bytes: usize,
 }
 
 /// How long a lasting queue stays. Times are Unix milliseconds.
@@ -71,6 +75,7 @@ impl Registry {
             listings: HashMap::default(),
             schedule: BTreeMap::new(),
             last_id: 0,
+            memory_bytes: 0,
             wills: Vec::new(),
         };
         let stored = records::load(&common.store)?;
@@ -102,7 +107,7 @@ impl Registry {
     }
 
     pub fn get(&mut self, name: &Name) -> Option<&mut Listing> {
-        self.listings.get_mut(name)
+        self.listings.get_mut(name).map(Box::as_mut)
     }
 
     pub fn queues(&self) -> Vec<Arc<Queue>> {
@@ -127,9 +132,21 @@ impl Registry {
         } else if name.kind.is_lasting() {
             self.common.store.check()?;
         }
+        self.check_memory()?;
         let life = Life { expiry_seconds: limits.unused_seconds.get(), left_at: None, will: None };
         let id = self.next_id();
         Ok(self.list(id, name, life, None))
+    }
+
+    /// Whether there is room for a further name, binding or will.
+    pub fn check_memory(&self) -> Result<(), Refusal> {
+        let limit = self.common.limits.memory_bytes.get();
+        if (self.memory_bytes as u64) < limit {
+            return Ok(());
+        }
+        Err(Refusal::OverLimit(format!(
+            "queues and sessions already take their limit of {limit} bytes of memory"
+        )))
     }
 
     /// Sets or removes the binding `key`.
@@ -153,11 +170,13 @@ impl Registry {
     }
 
     pub fn delete(&mut self, name: &Name, writes: &mut Writes<'_>) -> usize {
-        let bindings = self.get(name).into_iter().flat_map(|listing| listing.bindings.keys());
-        for key in bindings.cloned().collect::<Vec<_>>() {
+        let bindings = self.get(name).into_iter().flat_map(|listing| listing.bindings.iter());
+        // From the last, so that none has to move.
+        for key in bindings.map(|(key, _)| key.clone()).collect::<Vec<_>>().into_iter().rev() {
             self.connect(name, &key, None, writes);
         }
         let Some(listing) = self.listings.remove(name) else { return 0 };
+        self.memory_bytes -= listing.counted_bytes;
         if let Some(at) = listing.scheduled_at {
             self.schedule.remove(&(at, listing.queue.id));
         }
@@ -195,16 +214,17 @@ impl Registry {
     }
 
     fn list(&mut self, id: u64, name: &Name, life: Life, stored: Option<Restored>) -> &mut Listing {
-        self.listings.entry(name.clone()).or_insert(Listing {
+        self.listings.entry(name.clone()).or_insert(Box::new(Listing {
             queue: Queue::new(id, name.clone(), &self.common, stored),
-            bindings: BTreeMap::new(),
+            bindings: SmallMap::new(),
             life,
             consumers: 0,
             saved: Ticket::default(),
             keepers: 0,
             is_on_disk: false,
             scheduled_at: None,
-        })
+            counted_bytes: 0,
+        }))
     }
 
     /// The part of [`Self::bind`] that is in memory, and what follows from it for groups.
@@ -220,6 +240,8 @@ impl Registry {
             Some(new) => listing.bindings.insert(key.into(), new.clone()),
             None => listing.bindings.remove(key),
         };
+        let size = |binding: &Option<Arc<Binding>>| binding.as_ref().map_or(0, |it| it.size(key));
+        self.memory_bytes = self.memory_bytes + size(&new) - size(&old);
         let Switchboard { sessions, others, .. } = &*self.switchboard;
         let routes = if name.kind == Kind::Session { sessions } else { others };
         routes.replace(&listing.queue, old.as_ref(), new.as_ref());
@@ -236,7 +258,7 @@ impl Registry {
         listing.queue.set_durable(listing.keepers > 0);
         if listing.keepers > 0 && !listing.is_on_disk {
             listing.store(writes);
-            for (key, binding) in &listing.bindings {
+            for (key, binding) in listing.bindings.iter() {
                 records::put_binding(listing.queue.id, key, Some(binding), writes);
             }
         }
@@ -246,6 +268,9 @@ impl Registry {
     /// Deletes a queue that nothing keeps, and schedules the next event of any other.
     fn review(&mut self, name: &Name, writes: &mut Writes<'_>) {
         let Some(listing) = self.listings.get_mut(name) else { return };
+        let size = name.text.len() + listing.life.will.as_ref().map_or(0, |will| will.1.size());
+        self.memory_bytes += size;
+        self.memory_bytes -= std::mem::replace(&mut listing.counted_bytes, size);
         if !name.kind.is_lasting() {
             if listing.consumers + listing.keepers == 0 {
                 self.delete(name, writes);

@@ -12,6 +12,9 @@ use wirehub_protocols::{Channel, Pattern, Qos, queues::Tag};
 use super::{Name, queue::Queue};
 use crate::broker::{GuardDepth, trie::Trie};
 
+/// About what one level of a route takes in the table.
+const NODE_BYTES: usize = 200;
+
 /// Some channels whose messages a queue collects.
 #[derive(Debug, PartialEq)]
 pub struct Binding {
@@ -24,6 +27,8 @@ pub struct Binding {
     pub tag: Tag,
     /// Set instead of `reaches` where a session is a member of a group, and keeps its queue alive.
     pub group: Option<Name>,
+    /// Where a session began to collect one channel that has history.
+    pub first_offset: Option<u64>,
 }
 
 #[derive(Clone)]
@@ -51,7 +56,26 @@ type Targets = HashMap<usize, Route>;
 
 impl Binding {
     pub fn new(reaches: Box<[Pattern]>, alias: Option<Channel>) -> Self {
-        Self { reaches, alias, qos: Qos::ExactlyOnce, no_local: false, tag: 0, group: None }
+        Self {
+            reaches,
+            alias,
+            qos: Qos::ExactlyOnce,
+            no_local: false,
+            tag: 0,
+            group: None,
+            first_offset: None,
+        }
+    }
+
+    /// Roughly the memory that it takes under `key`, with its routes.
+    pub(super) fn size(&self, key: &str) -> usize {
+        let route = |pattern: &Pattern| match pattern {
+            Pattern::Exact(channel) => NODE_BYTES + channel.as_str().len(),
+            Pattern::Wild(wild) => {
+                NODE_BYTES * (1 + wild.segments.len()) + pattern.to_string().len()
+            }
+        };
+        size_of::<Self>() + key.len() + self.reaches.iter().map(route).sum::<usize>()
     }
 }
 

@@ -93,6 +93,16 @@ impl Broker {
         let entry = Entry::new(kept_copy(&message), clock::unix_millis());
         queue.push(|_| std::iter::once(entry), writes);
     }
+
+    /// What `session` would collect of `message`, were that published now.
+    pub(super) fn entry_in(&self, session: &Queue, message: &Message) -> Option<Entry> {
+        let mut routes = Vec::new();
+        self.queues.switchboard.sessions.visit(&message.channel, &self.guard_depth, |route| {
+            routes.extend((route.queue.id == session.id).then(|| route.clone()));
+        });
+        routes.sort_unstable_by_key(|route| route.binding.tag);
+        entry_for(&routes, message, &OnceCell::new(), session.holder(), clock::unix_millis())
+    }
 }
 
 /// What one queue, whose matching `routes` these are, keeps of `message`. Queues share one `copy`.

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use wirehub_protocols::{
     CloseReason, Event, Refusal,
-    queues::{DelayedWill, Opened, QueueEvent, SessionRequest, Tag},
+    queues::{DelayedWill, Opened, QueueEvent, SessionRequest},
 };
 
-use super::{Binding, Doorbell, Member, Name, Queues, records};
+use super::{Doorbell, Member, Name, Queues, records};
 use crate::{
     broker::{Broker, Outbox},
     clock,
-    store::{Ticket, Writes},
+    store::Ticket,
 };
 
 /// How many messages wait in memory for a session's connection to take them.
@@ -48,21 +48,6 @@ impl Queues {
         for outbox in self.seats.remove(name).into_iter().flat_map(|(_, seat)| seat.waiting) {
             outbox.notify(Event::Queue(QueueEvent::SessionFree));
         }
-    }
-
-    /// Sets or removes one of a session's subscriptions.
-    pub fn bind(&self, session: &Name, key: &str, new: Option<Binding>, writes: &mut Writes<'_>) {
-        self.registry.lock().bind(session, key, new, writes);
-    }
-
-    pub fn has_binding(&self, session: &Name, key: &str) -> bool {
-        self.registry.lock().get(session).is_some_and(|found| found.bindings.contains_key(key))
-    }
-
-    pub fn bindings(&self, session: &Name) -> Vec<(Box<str>, Tag)> {
-        let mut registry = self.registry.lock();
-        let bindings = registry.get(session).into_iter().flat_map(|found| &found.bindings);
-        bindings.map(|(key, binding)| (key.clone(), binding.tag)).collect()
     }
 }
 
@@ -111,9 +96,12 @@ impl Broker {
     pub fn close_session(&self, session: Member, farewell: Option<(u32, Option<DelayedWill>)>) {
         let (name, now) = (session.queue.name.clone(), clock::unix_millis());
         self.with_registry(|registry, writes| {
+            // With no room for it to wait, a will is early rather than lost.
+            let may_wait = registry.check_memory().is_ok();
             if let Some((listing, (expiry_seconds, will))) = registry.get(&name).zip(farewell) {
                 listing.life.expiry_seconds = self.queues.allowed_expiry(expiry_seconds);
                 listing.life.will = will.map(|DelayedWill { message, delay_seconds }| {
+                    let delay_seconds = if may_wait { delay_seconds } else { 0 };
                     Box::new((now + 1000 * u64::from(delay_seconds), message))
                 });
             }

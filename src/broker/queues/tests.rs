@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    num::NonZeroUsize,
+    sync::atomic::Ordering::Relaxed,
 };
 
 use rand::{
@@ -35,8 +35,9 @@ struct Worker {
 
 impl Bench {
     fn on(disk: TestDisk) -> Self {
-        let mut config = Config::default();
-        config.queues.messages = NonZeroUsize::new(LIMIT).unwrap();
+        let queues = format!("queues = {{ messages = {LIMIT}, lossless = ['jobs'] }}");
+        let channels = "channels = [{ match = 'durable.#', durable = true }]";
+        let config: Config = toml::from_str(&format!("{queues}\n{channels}")).unwrap();
         let guard = |channel: &Channel| usize::from(channel.as_str().starts_with("secret"));
         Self { broker: Broker::open(&config, disk.store(), Box::new(guard)).unwrap(), disk }
     }
@@ -224,12 +225,11 @@ async fn a_session_collects_one_copy_of_what_its_subscriptions_match() {
                     subscriptions.insert(tag as u64, (pattern.clone(), qos));
                     Binding { qos, tag: tag as u64, ..Binding::new([pattern].into(), None) }
                 });
-                bench.broker.queues.bind(
-                    &session(),
-                    PATTERNS[tag],
-                    binding,
-                    &mut bench.broker.store.writes(),
-                );
+                let (queues, writes) = (&bench.broker.queues, &mut bench.broker.store.writes());
+                match binding {
+                    Some(new) => queues.bind(&session(), PATTERNS[tag], new, writes).unwrap(),
+                    None => queues.unbind(&session(), PATTERNS[tag], writes),
+                }
             }
             bench.broker.close_session(member, None);
             if random.random() {
@@ -258,6 +258,30 @@ async fn a_session_collects_one_copy_of_what_its_subscriptions_match() {
             let outcomes = taken.iter().map(|(_, entry)| (entry.sequence, Outcome::Done));
             member.queue.settle(member.id, outcomes, &mut bench.broker.store.writes());
         }
+    }
+}
+
+#[tokio::test]
+async fn a_session_that_subscribes_while_a_value_is_being_synced_gets_it_once() {
+    for filters in [&["durable.a"][..], &["durable.*"], &["durable.a", "durable.a", "#"]] {
+        let bench = Bench::on(TestDisk::default());
+        let member = bench.open_session().await;
+        let stall = bench.disk.stall();
+        let mut value = Message::new(Channel::parse("durable.a").unwrap(), vec![0, 0, 0, 1]);
+        (value.qos, value.retain) = (Qos::ExactlyOnce, true);
+        bench.broker.publish(&mut vec![value]);
+        for filter in filters {
+            let binding = Binding::new([Pattern::parse(filter).unwrap()].into(), None);
+            let writes = &mut bench.broker.store.writes();
+            bench.broker.keep_subscription(&member.queue, filter, binding, false, writes).unwrap();
+        }
+        let early = member.queue.take(member.id, 0).0;
+        drop(stall);
+        assert!(early.is_none());
+
+        bench.publish("durable.a", 2, Qos::ExactlyOnce, 0).unwrap();
+        let taken = bench.take(&[&member], 2).await;
+        assert_eq!(taken.iter().map(|(_, entry)| number(entry)).collect::<Vec<_>>(), [1, 2]);
     }
 }
 

@@ -23,9 +23,6 @@ impl Client {
             Source::Group { pattern, .. } | Source::Durable { pattern, .. } => pattern,
         };
         let binding = self.plan_binding(pattern)?;
-        if !matches!(source, Source::Durable { .. }) {
-            self.check_shared(pattern)?;
-        }
         let resolved = if let Pattern::Exact(_) = pattern { &binding.reaches[0] } else { pattern };
         let want = self.core.broker.want(resolved)?;
         let name = match source {
@@ -39,15 +36,6 @@ impl Client {
             }),
         };
         Ok((name, binding, want))
-    }
-
-    /// Whether the configuration lets these channels have a work queue or a group.
-    pub(super) fn check_shared(&self, pattern: &Pattern) -> Result<(), Refusal> {
-        let covers = |allowed: &Pattern| allowed.intersect(pattern).as_ref() == Some(pattern);
-        if self.core.config.queues.shared.iter().any(covers) {
-            return Ok(());
-        }
-        Err(Refusal::Forbidden(format!("have a queue on {:?}", pattern.to_string())))
     }
 
     pub(super) fn plan_binding(&self, pattern: &Pattern) -> Result<Binding, Refusal> {

@@ -27,6 +27,12 @@ pub struct Consuming {
     pub want: Option<Want>,
 }
 
+impl Consuming {
+    pub fn new(member: Member) -> Self {
+        Self { member, tag: None, want: None }
+    }
+}
+
 impl Client {
     pub(super) fn add_consumer(
         &mut self,
@@ -39,7 +45,9 @@ impl Client {
         let limit = self.core.config.limits.subscriptions.get();
         let active = self.active();
         let old = active.by_key.get(key).copied();
-        let id = match old.filter(|id| active.consumers[id].member.queue.name == *name) {
+        let is_same =
+            |id: &u64| active.consumers.get(id).is_some_and(|it| it.member.queue.name == *name);
+        let id = match old.filter(is_same) {
             Some(id) => id,
             None if old.is_none() && active.by_key.len() >= limit => {
                 let cause = format!("a connection may consume from at most {limit} queues");
@@ -53,7 +61,7 @@ impl Client {
                 self.remove_consumer(key);
                 let (active, id) = (self.active(), member.id);
                 active.by_key.insert(key.into(), id);
-                active.consumers.insert(id, Consuming { member, tag: None, want: None });
+                active.consumers.insert(id, Consuming::new(member));
                 id
             }
         };
@@ -69,8 +77,8 @@ impl Client {
         };
         // What it has settled must count before it leaves.
         self.flush_batch();
-        if let Some(Consuming { member, .. }) = self.active().consumers.remove(&id) {
-            self.change_queues(|broker, writes| broker.queues.leave(member, writes));
+        if let Some(consumer) = self.active().consumers.remove(&id) {
+            self.change_queues(|broker, writes| broker.queues.leave(consumer.member, writes));
         }
         true
     }
@@ -105,7 +113,7 @@ impl Client {
             let tags = tag.clone().or(entry.tags).unwrap_or_default();
             // These were collected under an earlier grant.
             let needs_check = matches!(member.queue.name.kind, Kind::Session | Kind::Durable);
-            active.pending.outcomes.entry(id).or_default();
+            self.pending().outcomes.entry(id).or_default();
             if needs_check && !self.may_hear(&entry.message.channel) {
                 tracing::debug!(id = %self.outbox.id, "dropped a message that the grant no longer allows");
                 Queues::settle(self, lease, Outcome::Done);

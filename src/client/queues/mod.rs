@@ -3,14 +3,11 @@
 mod access;
 mod consumers;
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, atomic::Ordering::Relaxed},
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use foldhash::HashMap;
 use wirehub_protocols::{
-    Authority, Channel, Message, Pattern, Qos, Refusal,
+    Authority, Channel, Message, Refusal,
     queues::{
         Consumer, DelayedWill, Exchange, ExchangeId, KeptSubscription, Lease, Opened, Outcome,
         Queued, Queues, SessionRequest, Tag,
@@ -22,9 +19,8 @@ use super::Client;
 use crate::{
     broker::{
         Broker,
-        queues::{Binding, Doorbell, ExchangeChange, Kind, Name, Queue},
+        queues::{Binding, Doorbell, ExchangeChange, Kind, Name, Queue, SmallMap},
     },
-    clock,
     store::Writes,
 };
 
@@ -43,13 +39,13 @@ pub struct State {
 struct Active {
     broker: Arc<Broker>,
     doorbell: Arc<Doorbell>,
-    consumers: BTreeMap<u64, Consuming>,
+    consumers: SmallMap<u64, Consuming>,
     by_key: HashMap<Box<str>, u64>,
     /// The consumer of the lasting session's queue.
     session: Option<u64>,
-    farewell: Option<(u32, Option<DelayedWill>)>,
+    farewell: Option<Box<(u32, Option<DelayedWill>)>>,
     last_declared: Option<Arc<Queue>>,
-    pending: Pending,
+    pending: Option<Box<Pending>>,
 }
 
 /// What takes effect with the batch.
@@ -65,7 +61,8 @@ impl State {
     /// Adds what must be stored together with the batch that is being published.
     pub(super) fn store_with_batch(&mut self, writes: &mut Writes<'_>) {
         let Some(active) = &mut self.active else { return };
-        let Pending { outcomes, exchanges, replies } = std::mem::take(&mut active.pending);
+        let Some(pending) = active.pending.take() else { return };
+        let Pending { outcomes, exchanges, replies } = *pending;
         exchanges.into_iter().for_each(|change| change.store(writes));
         for (id, outcomes) in outcomes {
             if let Some(consumer) = active.consumers.get(&id) {
@@ -93,9 +90,9 @@ impl Client {
     pub(super) fn leave_queues(&mut self) {
         let broker = &self.core.broker;
         if let Some(mut active) = self.queues.active.take() {
-            for (id, consumer) in active.consumers {
+            while let Some((id, consumer)) = active.consumers.pop() {
                 if active.session == Some(id) {
-                    broker.close_session(consumer.member, active.farewell.take());
+                    broker.close_session(consumer.member, active.farewell.take().map(|it| *it));
                 } else {
                     broker.queues.leave(consumer.member, &mut broker.store.writes());
                 }
@@ -111,14 +108,18 @@ impl Client {
             Box::new(Active {
                 broker: self.core.broker.clone(),
                 doorbell: Doorbell::new(self.outbox.clone()),
-                consumers: BTreeMap::new(),
+                consumers: SmallMap::new(),
                 by_key: HashMap::default(),
                 session: None,
                 farewell: None,
                 last_declared: None,
-                pending: Pending::default(),
+                pending: None,
             })
         })
+    }
+
+    fn pending(&mut self) -> &mut Pending {
+        self.active().pending.get_or_insert_default()
     }
 
     /// Makes a change after all that was asked before it, and has acknowledgements wait for it.
@@ -146,7 +147,6 @@ impl Queues for Client {
             Some(queue) => queue,
             None => {
                 self.core.access.check_publish(self.identity()?, Authority::Grant, channel)?;
-                self.check_shared(&Pattern::Exact(channel.clone()))?;
                 let name = Kind::Work.named(None, channel.as_str());
                 // Finding it flushes no batch, which keeps a transaction's messages in one commit.
                 match self.core.broker.queues.find(&name) {
@@ -160,7 +160,7 @@ impl Queues for Client {
                 }
             }
         };
-        queue.declared_at.store(clock::unix_millis(), Relaxed);
+        queue.note_sender();
         self.active().last_declared = Some(queue);
         Ok(())
     }
@@ -172,8 +172,9 @@ impl Queues for Client {
         if let Some(session) = self.queues.session().map(|queue| queue.name.clone()) {
             let membership = Binding { tag, group: Some(name), ..Binding::new([].into(), None) };
             self.change_queues(|broker, writes| {
-                broker.queues.bind(&session, key, Some(membership), writes);
-            });
+                broker.queues.bind(&session, key, membership, writes)
+            })
+            .inspect_err(|_| _ = self.remove_consumer(key))?;
         }
         Ok(())
     }
@@ -181,11 +182,9 @@ impl Queues for Client {
     fn cancel(&mut self, key: &str) -> bool {
         let had_consumer = self.remove_consumer(key);
         let session = self.queues.session().map(|queue| queue.name.clone());
-        let Some(session) = session.filter(|name| self.core.broker.queues.has_binding(name, key))
-        else {
-            return had_consumer;
-        };
-        self.change_queues(|broker, writes| broker.queues.bind(&session, key, None, writes));
+        let is_bound = |name: &Name| self.core.broker.queues.binding(name, key).is_some();
+        let Some(session) = session.filter(is_bound) else { return had_consumer };
+        self.change_queues(|broker, writes| broker.queues.unbind(&session, key, writes));
         true
     }
 
@@ -202,7 +201,7 @@ impl Queues for Client {
 
     fn reply(&mut self, address: &str, message: Message) {
         match self.core.broker.queues.find(&Kind::Replies.named(None, address)) {
-            Some(queue) => self.active().pending.replies.push((queue, message)),
+            Some(queue) => self.pending().replies.push((queue, message)),
             None => tracing::debug!(id = %self.outbox.id, "a reply came after its asker had left"),
         }
     }
@@ -224,7 +223,7 @@ impl Queues for Client {
     }
 
     fn settle(&mut self, lease: Lease, outcome: Outcome) {
-        let outcomes = self.active().pending.outcomes.entry(lease.consumer).or_default();
+        let outcomes = self.pending().outcomes.entry(lease.consumer).or_default();
         outcomes.push((lease.sequence, outcome));
     }
 
@@ -242,27 +241,19 @@ impl Queues for Client {
         if let Some((member, doorbell)) = session.lasting {
             let active = self.active();
             (active.doorbell, active.session) = (doorbell, Some(member.id));
-            active.consumers.insert(member.id, Consuming { member, tag: None, want: None });
+            active.consumers.insert(member.id, Consuming::new(member));
         }
         Ok(Some(session.opened))
     }
 
     fn keep_subscription(&mut self, subscription: KeptSubscription<'_>) -> Result<(), Refusal> {
-        let KeptSubscription { key, pattern, qos, no_local, tag } = subscription;
-        let Some(session) = self.queues.session().map(|queue| queue.name.clone()) else {
-            return Ok(());
-        };
+        let KeptSubscription { key, pattern, qos, no_local, tag, has_backlog } = subscription;
+        let Some(session) = self.queues.session().cloned() else { return Ok(()) };
         let binding = Binding { qos, no_local, tag, ..self.plan_binding(&pattern)? };
         self.core.broker.store.check()?;
-        let channel = match &binding.reaches[..] {
-            [Pattern::Exact(channel)] if qos > Qos::AtMostOnce => Some(channel.clone()),
-            _ => None,
-        };
-        // A backlog of history ends where the queue begins, and is read after the SUBACK's sync.
         self.subscriptions.queued_from = self.change_queues(|broker, writes| {
-            let bind = || broker.queues.bind(&session, key, Some(binding), writes);
-            broker.history.offset_after(channel.as_ref(), bind).inspect(|_| writes.then(drop))
-        });
+            broker.keep_subscription(&session, key, binding, has_backlog, writes)
+        })?;
         Ok(())
     }
 
@@ -287,11 +278,11 @@ impl Queues for Client {
 
     fn save_exchange(&mut self, id: ExchangeId, exchange: Option<&Exchange>) {
         if let Some(session) = self.queues.session().map(|queue| queue.id) {
-            self.active().pending.exchanges.push(ExchangeChange::new(session, id, exchange));
+            self.pending().exchanges.push(ExchangeChange::new(session, id, exchange));
         }
     }
 
     fn close_session(&mut self, expiry_seconds: u32, will: Option<DelayedWill>) {
-        self.active().farewell = Some((expiry_seconds, will));
+        self.active().farewell = Some(Box::new((expiry_seconds, will)));
     }
 }

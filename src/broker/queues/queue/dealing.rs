@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use wirehub_protocols::{Event, Refusal, queues::QueueEvent};
 
-use super::{Consumer, Queue, State};
+use super::{Consumer, Loss, Queue, State};
 use crate::{
     broker::queues::{
         Kind,
@@ -34,9 +34,11 @@ impl Queue {
                 consumer.doorbell.ring(*id);
             }
         }
-        if state.has_overflowed && state.backlog.count == 0 {
-            for consumer in state.consumers.values_mut().filter(|it| !it.knows_of_overflow) {
-                consumer.knows_of_overflow = true;
+        // Each on its own, so that a stalled consumer cannot keep the news from the others.
+        if state.loss != Loss::None && state.backlog.is_dealt_out() {
+            let is_due = |it: &&mut Consumer| !it.knows_of_loss && it.unsettled() == 0;
+            for consumer in state.consumers.values_mut().filter(is_due) {
+                consumer.knows_of_loss = true;
                 let event = QueueEvent::Overflowed { is_session: self.name.kind == Kind::Session };
                 consumer.doorbell.outbox.notify(Event::Queue(event));
             }
@@ -84,6 +86,10 @@ impl State {
 
 impl Consumer {
     fn has_room(&self) -> bool {
-        self.inbox.len() + self.leased.len() < self.prefetch && self.bytes < WINDOW_BYTES
+        self.unsettled() < self.prefetch && self.bytes < WINDOW_BYTES
+    }
+
+    fn unsettled(&self) -> usize {
+        self.inbox.len() + self.leased.len()
     }
 }

@@ -1,8 +1,8 @@
 //! Drops the messages that have expired, or have waited too long.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::Arc;
 
-use super::{Queue, State};
+use super::{Loss, Queue, State};
 use crate::{broker::queues::backlog::Entry, store::Writes};
 
 /// How many expired messages are dropped under one lock.
@@ -38,12 +38,10 @@ impl Queue {
         dropped == EXPIRED_AT_ONCE
     }
 
-    /// A publisher that gave a lifetime expects this. One that gave none does not, so that is logged.
+    /// A publisher that gave a lifetime expects this. One that gave none does not, so that is a loss.
     pub(super) fn drop_entry(&self, state: &mut State, entry: &Entry, writes: &mut Writes<'_>) {
-        let is_too_old = entry.message.extras().expires_at != Some(self.deadline(entry));
-        if is_too_old && self.common.aged_out.fetch_add(1, Relaxed) == 0 {
-            let queue = self.name.to_string();
-            tracing::warn!(?queue, "dropping messages that have waited for queues.message_seconds");
+        if entry.message.extras().expires_at != Some(self.deadline(entry)) {
+            self.note_loss(state, Loss::Oldest, writes);
         }
         self.remove(state, entry, writes);
     }

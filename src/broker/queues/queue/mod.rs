@@ -7,14 +7,14 @@ use std::{
     collections::{BTreeMap, VecDeque},
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
 };
 
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use parking_lot::Mutex;
-use wirehub_protocols::{ConnectionId, Qos, Refusal, queues::Outcome};
+use wirehub_protocols::{Channel, ConnectionId, Pattern, Qos, Refusal, queues::Outcome};
 
 use super::{
     Doorbell, Kind, Name,
@@ -32,15 +32,15 @@ pub struct Common {
     pub store: Arc<Store>,
     pub limits: QueuesConfig,
     pub total_bytes: AtomicU64,
-    /// Messages dropped for their age since the last sweep.
-    pub aged_out: AtomicU64,
 }
 
 pub struct Queue {
     pub id: u64,
     pub name: Name,
     /// When a sender last named it, in Unix milliseconds.
-    pub declared_at: AtomicU64,
+    pub(super) declared_at: AtomicU64,
+    /// The operator or a sender has chosen that it refuses when it is full. No consumer can.
+    is_lossless: AtomicBool,
     common: Arc<Common>,
     state: Mutex<State>,
 }
@@ -54,13 +54,23 @@ struct State {
     /// Whether it outlives a restart.
     is_durable: bool,
     is_deleted: bool,
-    /// It has missed a message. What cannot be refused is missed from then on, so that the gap
-    /// follows all that it has.
-    has_overflowed: bool,
+    loss: Loss,
     has_unsaved_progress: bool,
     is_awaiting_sync: bool,
     /// The first message does not expire before this.
     check_at: u64,
+}
+
+/// What a queue has missed, and has yet to tell a consumer of. These numbers are stored.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Loss {
+    #[default]
+    None = 0,
+    /// Messages that had waited too long.
+    Oldest = 1,
+    /// It was full. What cannot be refused is missed from then on, so that the gap follows all
+    /// that it has.
+    Newest = 2,
 }
 
 struct Consumer {
@@ -70,16 +80,31 @@ struct Consumer {
     inbox: VecDeque<Entry>,
     leased: BTreeMap<u64, Entry>,
     bytes: u64,
-    knows_of_overflow: bool,
+    knows_of_loss: bool,
 }
 
 impl Queue {
     pub fn new(id: u64, name: Name, common: &Arc<Common>, stored: Option<Restored>) -> Arc<Self> {
-        let Restored { backlog, has_overflowed } = stored.unwrap_or_else(|| Restored::empty(id));
+        let Restored { backlog, loss } = stored.unwrap_or_else(|| Restored::empty(id));
         common.total_bytes.fetch_add(backlog.bytes, Relaxed);
         let is_durable = name.kind.is_lasting();
-        let state = Mutex::new(State { backlog, has_overflowed, is_durable, ..State::default() });
-        Arc::new(Self { id, name, declared_at: AtomicU64::new(0), common: common.clone(), state })
+        let state = Mutex::new(State { backlog, loss, is_durable, ..State::default() });
+        let is_lossless = |pattern: &Pattern| common.limits.is_lossless(pattern);
+        let is_lossless = AtomicBool::new(match name.kind {
+            Kind::Work => {
+                Channel::literal(&name.text).is_ok_and(|it| is_lossless(&Pattern::Exact(it)))
+            }
+            Kind::Group => name.reaches.iter().all(is_lossless),
+            _ => false,
+        });
+        let declared_at = AtomicU64::new(0);
+        Arc::new(Self { id, name, declared_at, is_lossless, common: common.clone(), state })
+    }
+
+    /// One who may publish on a work queue's channel has named the queue.
+    pub fn note_sender(&self) {
+        self.declared_at.store(clock::unix_millis(), Relaxed);
+        self.is_lossless.store(true, Relaxed);
     }
 
     /// Whether a publisher may add a message of this QoS. As with retained values, messages are
@@ -108,7 +133,7 @@ impl Queue {
         writes: &mut Writes<'_>,
     ) {
         let state = &mut *self.state.lock();
-        let holder = state.consumers.first().map(|(_, consumer)| consumer.doorbell.outbox.id);
+        let holder = state.holder();
         for mut entry in entries(holder) {
             let message = &entry.message;
             if !self.wants(state, message.qos) {
@@ -117,8 +142,8 @@ impl Queue {
             // A feed publishes without asking, and cannot be refused.
             let was_admitted = message.origin.is_some() || message.qos > Qos::AtMostOnce;
             let may_miss = !(self.refuses(state) && was_admitted);
-            if may_miss && (state.has_overflowed || self.is_full(state)) {
-                self.overflow(state, writes);
+            if may_miss && (state.loss == Loss::Newest || self.is_full(state)) {
+                self.note_loss(state, Loss::Newest, writes);
                 continue;
             }
             entry.is_stored = state.is_durable && message.qos > Qos::AtMostOnce;
@@ -140,7 +165,7 @@ impl Queue {
             inbox: VecDeque::new(),
             leased: BTreeMap::new(),
             bytes: 0,
-            knows_of_overflow: false,
+            knows_of_loss: false,
         };
         state.consumers.reserve_exact(usize::from(state.consumers.is_empty()));
         state.consumers.insert(id, consumer);
@@ -159,8 +184,8 @@ impl Queue {
         leased.chain(consumer.inbox).rev().for_each(|entry| state.backlog.put_back(entry));
         state.check_at = 0;
         // A session's client is told by the end of the session.
-        if consumer.knows_of_overflow && self.name.kind != Kind::Session {
-            (state.has_overflowed, state.has_unsaved_progress) = (false, true);
+        if consumer.knows_of_loss && self.name.kind != Kind::Session {
+            (state.loss, state.has_unsaved_progress) = (Loss::None, true);
         }
         self.save_progress(state, writes);
         if state.consumers.is_empty() {
@@ -177,7 +202,7 @@ impl Queue {
         let Some(entry) = consumer.inbox.pop_front() else { return (None, false) };
         let has_more = !consumer.inbox.is_empty();
         if !has_more {
-            consumer.inbox.shrink_to(4);
+            consumer.inbox.shrink_to_fit();
         }
         if self.deadline(&entry) < now {
             consumer.bytes -= entry.bytes;
@@ -204,6 +229,10 @@ impl Queue {
             let Some(consumer) = state.consumers.get_mut(&id) else { return };
             let Some(entry) = consumer.leased.remove(&sequence) else { continue };
             consumer.bytes -= entry.bytes;
+            if consumer.leased.is_empty() {
+                // An emptied map keeps a node, which is much for an idle connection.
+                consumer.leased = BTreeMap::new();
+            }
             match outcome {
                 Outcome::Done => self.remove(state, &entry, writes),
                 Outcome::Requeue => state.backlog.put_back(Entry { is_redelivery: true, ..entry }),
@@ -211,6 +240,10 @@ impl Queue {
         }
         self.save_progress(state, writes);
         self.deal(state);
+    }
+
+    pub(super) fn holder(&self) -> Option<ConnectionId> {
+        self.state.lock().holder()
     }
 
     pub fn is_deleted(&self) -> bool {
@@ -236,14 +269,16 @@ impl Queue {
 
     /// A group keeps QoS 0 only for members that are there.
     fn wants(&self, state: &State, qos: Qos) -> bool {
-        let is_deserted = self.name.kind == Kind::Group && state.consumers.is_empty();
-        !(state.is_deleted || is_deserted && qos == Qos::AtMostOnce)
+        !(state.is_deleted || self.is_deserted(state) && qos == Qos::AtMostOnce)
     }
 
-    /// Whether it stops publishers when it is full. One client's own queue, or a group that all have
-    /// left, must not stop a channel for everyone: that overflows, and tells its consumer.
+    /// Whether it stops publishers when it is full. Any other queue overflows, and tells a consumer.
     fn refuses(&self, state: &State) -> bool {
-        self.name.kind == Kind::Work || self.name.kind == Kind::Group && !state.consumers.is_empty()
+        self.is_lossless.load(Relaxed) && !self.is_deserted(state)
+    }
+
+    fn is_deserted(&self, state: &State) -> bool {
+        self.name.kind == Kind::Group && state.consumers.is_empty()
     }
 
     /// The limit for all queues together spares those whose consumers keep up.
@@ -254,18 +289,23 @@ impl Queue {
             || !state.is_flowing() && total_bytes.load(Relaxed) >= limits.total_bytes.get()
     }
 
-    fn overflow(&self, state: &mut State, writes: &mut Writes<'_>) {
-        if !std::mem::replace(&mut state.has_overflowed, true) {
-            let (queue, owner) = (self.name.to_string(), &self.name.owner);
-            tracing::warn!(?queue, ?owner, "a queue is full, and misses messages from here on");
-            state.has_unsaved_progress = true;
-            self.save_progress(state, writes);
+    fn note_loss(&self, state: &mut State, loss: Loss, writes: &mut Writes<'_>) {
+        if loss <= state.loss {
+            return;
         }
+        let (queue, owner) = (self.name.to_string(), &self.name.owner);
+        if loss == Loss::Newest {
+            tracing::warn!(?queue, ?owner, "a queue is full, and misses messages from here on");
+        } else {
+            tracing::warn!(?queue, ?owner, "a queue drops messages after queues.message_seconds");
+        }
+        (state.loss, state.has_unsaved_progress) = (loss, true);
+        self.save_progress(state, writes);
     }
 
     fn save_progress(&self, state: &mut State, writes: &mut Writes<'_>) {
         if std::mem::take(&mut state.has_unsaved_progress) && state.is_durable {
-            records::put_progress(self.id, state.backlog.handed_out, state.has_overflowed, writes);
+            records::put_progress(self.id, state.backlog.handed_out, state.loss, writes);
         }
     }
 
@@ -278,16 +318,21 @@ impl Queue {
 /// What the disk held of a queue at the start.
 pub struct Restored {
     pub backlog: Backlog,
-    pub has_overflowed: bool,
+    pub loss: Loss,
 }
 
 impl Restored {
     pub fn empty(queue: u64) -> Self {
-        Self { backlog: Backlog::new(queue), has_overflowed: false }
+        Self { backlog: Backlog::new(queue), loss: Loss::None }
     }
 }
 
 impl State {
+    /// The connection that consumes a private queue.
+    fn holder(&self) -> Option<ConnectionId> {
+        self.consumers.first().map(|(_, consumer)| consumer.doorbell.outbox.id)
+    }
+
     /// Whether a new message would go to a consumer without touching the disk.
     fn is_flowing(&self) -> bool {
         !self.consumers.is_empty() && !self.backlog.is_spilling()
