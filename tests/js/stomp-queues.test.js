@@ -3,6 +3,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
+import { SPOT } from "./support/dialects.js";
+import { startFeed } from "./support/feeds.js";
 import { lastingFolder, stop } from "./support/history.js";
 import { OPEN, startHub } from "./support/hub.js";
 import { until } from "./support/inbox.js";
@@ -212,4 +214,11 @@ test("a queue on a feed's channel starts the feed", async (t) => {
   const client = await connect(t, await startHub(t, `${OPEN}\n[[feeds]]\nname = "demo"\nkind = "demo"`));
   await subscribe(client, "/queue/demo.trades.BTCUSDT");
   assert.equal((await client.inbox.next()).headers.destination, "/queue/demo.trades.BTCUSDT");
+});
+
+test("a connection's queues count against a feed's limit for one client", async (t) => {
+  const client = await connect(t, (await startFeed(t, SPOT, { max_client_channels: 1 })).hub);
+  await subscribe(client, "/queue/x.trades.a");
+  client.subscribe("/queue/x.trades.b", () => {});
+  assert.match((await client.errors.next()).headers.message, /at most 1 channels of this feed/);
 });

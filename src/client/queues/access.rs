@@ -24,6 +24,8 @@ impl Client {
         };
         let binding = self.plan_binding(pattern)?;
         let resolved = if let Pattern::Exact(_) = pattern { &binding.reaches[0] } else { pattern };
+        let consumers = self.queues.active.iter().flat_map(|active| active.consumers.iter());
+        self.core.broker.admit_want(resolved, consumers.filter_map(|(_, it)| it.want.as_ref()))?;
         let want = self.core.broker.want(resolved)?;
         let name = match source {
             Source::Work(channel) => Kind::Work.named(None, channel.as_str()),
