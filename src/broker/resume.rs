@@ -34,9 +34,16 @@ impl Broker {
         let live_from = backlog.end().map_or(0, |end| end.offset + 1);
         let queued_from = queued_from.unwrap_or(live_from);
         backlog.extend_to(queued_from);
-        let comes_no_other_way = move |message: &Arc<Message>| {
-            let others_from = if message.qos == Qos::AtMostOnce { live_from } else { queued_from };
-            message.extras().position.is_none_or(|position| position.offset < others_from)
+        let comes_no_other_way = move |mut message: Arc<Message>| {
+            let offset = message.extras().position.map(|position| position.offset);
+            if message.qos == Qos::AtMostOnce {
+                return (offset < Some(live_from)).then_some(message);
+            }
+            // The form skips these like live ones, a turn's worth at a time: there may be millions.
+            if offset >= Some(queued_from) {
+                Arc::make_mut(&mut message).extras_mut().is_backlog = false;
+            }
+            Some(message)
         };
 
         let mut values = retained.matching(new, &self.guard_depth);
@@ -50,7 +57,7 @@ impl Broker {
         let (snapshot, older): (Vec<_>, Vec<_>) = values.into_iter().partition(is_snapshot);
 
         let messages = (backlog.take_gap().into_iter().chain(older))
-            .chain(backlog.filter(comes_no_other_way))
+            .chain(backlog.filter_map(comes_no_other_way))
             .chain(snapshot.into_iter().flat_map(retained::spelled_out));
         let bytes = size_of_val(&messages) + count * size_of::<Arc<Message>>();
         let replay =
