@@ -35,11 +35,12 @@ struct Meter {
     spent: VecDeque<(Instant, u32)>,
     /// The venue's last count, with what was spent since, and when that has surely lapsed.
     reported: Option<(Instant, u32)>,
+    last_spent: Option<Instant>,
 }
 
 impl Budget {
     pub fn new(limits: &'static Limits) -> Self {
-        let meter = |rate| Meter { rate, spent: VecDeque::new(), reported: None };
+        let meter = |rate| Meter { rate, spent: VecDeque::new(), reported: None, last_spent: None };
         Self { meters: limits.rates.iter().map(meter).collect(), paused_until: None }
     }
 
@@ -58,9 +59,13 @@ impl Budget {
         for meter in &mut self.meters {
             let count = |name| headers.get(name)?.to_str().ok()?.parse::<u32>().ok();
             let Some(used) = meter.rate.header.and_then(count) else { continue };
-            // Answers overtake each other: only a request sent after the last count can lower it.
+            // Answers overtake each other, and a count lacks the requests behind its own: only the
+            // latest request, if it was sent after the last count, can lower it.
             let span = meter.span();
-            let is_newer = |(lapses, last): (Instant, u32)| used > last || sent + span >= lapses;
+            let is_latest = meter.last_spent <= Some(sent);
+            let is_newer = |(lapses, last): (Instant, u32)| {
+                used > last || now >= lapses || is_latest && sent + span >= lapses
+            };
             if meter.reported.is_none_or(is_newer) {
                 meter.reported = Some((now + span, used));
             }
@@ -90,6 +95,7 @@ impl Meter {
     }
 
     fn spend(&mut self, cost: u32, now: Instant) {
+        self.last_spent = self.last_spent.max(Some(now));
         self.spent.retain(|(leaves, _)| *leaves > now);
         let (leaves, grain) = (now + self.span() + TRANSIT, self.span() / 100);
         match self.spent.back_mut() {
@@ -112,6 +118,10 @@ mod tests {
     fn clock() -> impl Fn(u64) -> Instant {
         let start = Instant::now();
         move |seconds| start + Duration::from_secs(seconds)
+    }
+
+    fn used(count: u32) -> HeaderMap {
+        HeaderMap::from_iter([("used".parse().unwrap(), count.into())])
     }
 
     #[test]
@@ -139,13 +149,24 @@ mod tests {
     #[test]
     fn the_venues_count_holds_until_a_newer_one_or_its_end() {
         let (mut budget, at) = (Budget::new(&LIMITS), clock());
-        let used = |count: u32| HeaderMap::from_iter([("used".parse().unwrap(), count.into())]);
         budget.observe(&used(95), at(0), at(1));
         budget.observe(&used(10), at(0), at(2));
         assert_eq!(budget.wait(6, 100, at(2)), Some(Duration::from_secs(59)));
         assert_eq!(budget.wait(6, 100, at(61)), None);
         budget.observe(&used(10), at(3), at(4));
         assert_eq!(budget.wait(6, 100, at(4)), None);
+    }
+
+    #[test]
+    fn a_count_does_not_forget_the_requests_behind_its_own() {
+        let (mut budget, at) = (Budget::new(&LIMITS), clock());
+        budget.observe(&used(50), at(0), at(1));
+        budget.spend(10, at(2));
+        budget.spend(40, at(3));
+        budget.observe(&used(60), at(2), at(4));
+        assert!(budget.wait(1, 100, at(4)).is_some());
+        budget.observe(&used(40), at(3), at(5));
+        assert_eq!(budget.wait(1, 100, at(5)), None);
     }
 
     #[test]
