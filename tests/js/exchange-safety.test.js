@@ -72,6 +72,7 @@ test("an order in doubt is sent once, and the caller gets its id", async (t) => 
     { status: 408 },
     { status: 400, body: { code: -1007, msg: "Timeout waiting for response from backend server." } },
     { status: 200, body: '{"orderId":' },
+    { status: 409, body: "Conflict" },
     { status: 307, headers: { location: "/api/v3/order/test" } },
   ]) {
     venue.script.push(answer);
@@ -85,6 +86,47 @@ test("an order in doubt is sent once, and the caller gets its id", async (t) => 
   const batchOrders = ["one", "two"].map((newClientOrderId) => ({ ...ORDER, newClientOrderId }));
   assertError(await call("usdm.NewBatchOrders", { batchOrders }), 504, /"one", newClientOrderId "two"/);
   assertError(await call("spot.CancelOrder", { symbol: "A", orderId: 7 }), 504, /look it up by orderId 7/);
+});
+
+test("a 429 does not hide that an order may have taken effect, or that half of it has", async (t) => {
+  const { venue, call } = await start(t);
+  venue.script.push({ status: 429, body: { code: -1007, msg: "Timeout waiting for response from backend server." } });
+  assertError(await call("usdm.NewOrder", ORDER), 504, /^outcome unknown: .*newClientOrderId/);
+
+  const body = { code: -2021, msg: "Partially failed.", data: { cancelResult: "SUCCESS", newOrderResult: "FAILURE" } };
+  venue.script.push({ status: 429, body });
+  const replacing = { ...ORDER, cancelReplaceMode: "ALLOW_FAILURE", cancelOrderId: 1 };
+  const { status, error } = await call("spot.CancelReplaceOrder", replacing);
+  assert.deepEqual([status, error.code, error.data], [422, -2021, body]);
+  assertError(await call("spot.NewOrder", ORDER), 429, /nothing was sent/);
+  assert.equal((await call("spot.CancelAllOpenOrders", { symbol: "A" })).status, 200);
+});
+
+test("an order's outcome is logged though its caller has left, or the hub is stopping", async (t) => {
+  const { venue, hub, token } = await start(t);
+  const [held, leaving] = [[], new AbortController()];
+  for (const newClientOrderId of ["first", "second"]) {
+    venue.script.push((response) => held.push(response));
+    const body = JSON.stringify({ method: "spot.NewOrder", params: { ...ORDER, newClientOrderId } });
+    const headers = { authorization: `Bearer ${token}` };
+    fetch(`${hub.http}/api/call`, { method: "POST", headers, body, signal: leaving.signal }).catch(() => {});
+    await until(() => venue.script.length === 0, "the order");
+  }
+  leaving.abort();
+  held[0].end("{}");
+  await until(() => /trade call done.*first/.test(hub.output()), "the first outcome");
+  hub.child.kill("SIGTERM");
+  await until(() => /trade call in doubt.*hub is stopping.*second/.test(hub.output()), "the second outcome");
+  assert.equal(venue.requests.length, 2);
+});
+
+test("failing market data does not keep the venue's time from a cancel", async (t) => {
+  const { venue, call } = await start(t, { more: "[breaker]\nfailures = 1" });
+  venue.skew = 90_000;
+  venue.script.push({ status: 500 });
+  assert.equal((await call("spot.Ping")).status, 502);
+  assertError(await call("spot.Ping"), 503, /is open/);
+  assert.equal((await call("spot.CancelAllOpenOrders", { symbol: "A" })).status, 200);
 });
 
 test("an order that could not leave is known not to have been placed", async (t) => {

@@ -5,7 +5,10 @@ use std::{sync::Arc, time::Duration};
 use futures_util::{FutureExt, future::BoxFuture};
 use serde::Serialize;
 use serde_json::value::RawValue;
-use tokio::{sync::watch, time::Instant};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep},
+};
 use wirehub_protocols::{
     Refusal,
     rpc::{CallError, Outcome},
@@ -23,6 +26,8 @@ use crate::{
 };
 
 const PATIENCE: Duration = Duration::from_secs(10);
+/// How long a hub that is stopping waits for an order. It must leave time to log the outcome.
+const LAST_WAIT: Duration = Duration::from_secs(3);
 const AUDIT: &str = "wirehub::audit";
 
 /// One feed's calls.
@@ -133,10 +138,15 @@ impl Desk {
         };
         let params =
             self.admit(spec, &request).inspect_err(|error| audit("refused", &error.to_string()))?;
-        // A hub that is stopping waits a little for this, so that the outcome is logged.
-        let _unfinished = self.last_call.subscribe();
+        // A hub that is stopping waits for this to be dropped.
+        let mut last_call = self.last_call.subscribe();
         audit("begun", &self.wipe(&params.to_string()));
-        let outcome = self.send(spec, &params).await.map_err(|it| self.explain(it, spec, &params));
+        let sent = tokio::select! {
+            biased;
+            sent = self.send(spec, &params) => sent,
+            cause = self.cut_short(&mut last_call) => Err(Failure::InDoubt(cause.into())),
+        };
+        let outcome = sent.map_err(|it| self.explain(it, spec, &params));
         let ids = self.wipe(&params.order_ids().join(", "));
         match &outcome {
             Ok(_) => audit("done", &ids),
@@ -144,6 +154,18 @@ impl Desk {
             Err(error) => audit("failed", &format!("{ids}: {error}")),
         }
         outcome
+    }
+
+    /// Ends just before a call would be dropped, which would leave it with no outcome and no id.
+    async fn cut_short(&self, last_call: &mut watch::Receiver<bool>) -> &'static str {
+        let stopping = async {
+            _ = last_call.wait_for(|is_stopping| *is_stopping).await;
+            sleep(LAST_WAIT).await;
+        };
+        tokio::select! {
+            () = stopping => "the hub is stopping, and the venue has not answered",
+            () = sleep(self.patience.mul_f64(1.1)) => "the venue has not answered in time",
+        }
     }
 
     async fn send(&self, spec: &'static Spec, params: &Params) -> Result<Box<RawValue>, Failure> {

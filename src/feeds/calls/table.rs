@@ -135,6 +135,7 @@ impl Weight {
     pub fn of(&self, params: &Params) -> u32 {
         let size = match params.get(self.by) {
             Some(Value::List(items)) => u32::try_from(items.len()).unwrap_or(u32::MAX),
+            Some(_) if self.by == "symbols" => u32::MAX,
             Some(value) => value.text().parse().unwrap_or(u32::MAX),
             None if self.by == "symbols" && params.get("symbol").is_some() => 1,
             None => return self.without.unwrap_or(self.most),

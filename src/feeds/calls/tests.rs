@@ -92,6 +92,7 @@ fn weights_follow_the_parameters() {
         (spot, "Get24hrTicker", "null", 80),
         (spot, "GetRollingWindowTicker", &symbols(3), 12),
         (spot, "GetRollingWindowTicker", &symbols(99), 200),
+        (spot, "GetRollingWindowTicker", r#"{"symbols":"0"}"#, 200),
         (spot, "GetOpenOrders", r#"{"symbol":"A"}"#, 6),
         (spot, "GetOpenOrders", r#"{"symbol":null}"#, 80),
         (usdm, "GetKLines", r#"{"symbol":"A","interval":"1m","limit":100}"#, 2),

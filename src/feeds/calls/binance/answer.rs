@@ -9,6 +9,8 @@ use crate::{
 };
 
 const TOO_MANY_ORDERS: i32 = -1015;
+/// One half of a cancel-replace has failed, or both. Past the order limit they come with a 429.
+const REPLACING_FAILED: [i32; 2] = [-2021, -2022];
 /// With any status, these leave it open whether the matching engine has acted.
 const DOUBTFUL: [i32; 4] = [-1000, -1001, -1006, -1007];
 /// A longer body is no error, and is not searched for one.
@@ -27,11 +29,15 @@ pub fn read(
     wipe: impl Fn(&str) -> String,
 ) -> Result<Box<RawValue>, Failure> {
     let quote = |error: &VenueError| format!("{} (code {})", wipe(&error.msg), error.code);
-    let Response { status, body, .. } = answer.map_err(|error| match &error {
+    let Response { status, body, .. } = answer.or_else(|error| match &error {
         Error::Limited(response, _) if let Some(own) = error_in(&response.body) => {
-            Failure::Limited(format!("{error}: {}", quote(&own)))
+            if DOUBTFUL.contains(&own.code) || REPLACING_FAILED.contains(&own.code) {
+                Ok(Response::clone(response))
+            } else {
+                Err(Failure::Limited(format!("{error}: {}", quote(&own))))
+            }
         }
-        _ => error.into(),
+        _ => Err(error.into()),
     })?;
     let is_refusal = (400..500).contains(&status) && status != 408;
     let is_success = (200..300).contains(&status);
@@ -45,7 +51,8 @@ pub fn read(
         }
         None if is_success => serde_json::from_slice(&body)
             .map_err(|_| Failure::InDoubt("the venue's answer is not JSON".into())),
-        None if is_refusal => {
+        // After a 409 something has happened, and only the body could say what.
+        None if is_refusal && status != 409 => {
             let message = format!("the venue answered {status}");
             Err(Failure::Refused { code: Failure::NO_CODE, message, body: None })
         }
@@ -54,7 +61,8 @@ pub fn read(
 }
 
 pub fn is_about_orders(body: &[u8]) -> bool {
-    error_in(body).is_some_and(|error| error.code == TOO_MANY_ORDERS)
+    error_in(body)
+        .is_some_and(|it| it.code == TOO_MANY_ORDERS || REPLACING_FAILED.contains(&it.code))
 }
 
 /// Some futures calls report success as `{"code": 200}`.

@@ -87,8 +87,10 @@ impl Binance {
             let orders = core.rests.pool(orders, base, keys.key());
             Private { rest: public.for_account(), keys, orders }
         });
+        // Only signed calls need the time, and failing market data must not keep it from them.
+        let for_clock = private.as_ref().map_or(&public, |private| &private.rest).clone();
         Self {
-            clock: Clock::new(public.clone(), table::find(methods, "GetServerTime").request[1]),
+            clock: Clock::new(for_clock, table::find(methods, "GetServerTime").request[1]),
             funding: core.rests.pool(&FUNDING, base, ""),
             methods,
             public,
@@ -196,7 +198,7 @@ impl Exchange for Binance {
             }?;
             match (spec.name, &self.private) {
                 ("CloseListenKey", _) => self.listen_key_closed.store(true, Relaxed),
-                ("CreateListenKey", Some(Private { keys, .. })) => {
+                ("CreateListenKey" | "KeepAliveListenKey", Some(Private { keys, .. })) => {
                     _ = listen_key_in(&result).map(|key| keys.remember(key));
                 }
                 _ => {}
