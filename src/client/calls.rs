@@ -42,7 +42,8 @@ impl Core {
         let method = registry.find(&name);
         // The grant's refusal comes first, so as to tell nothing of which methods there are.
         let guard_depth = method.as_ref().map_or(0, |method| method.guard_depth());
-        self.access.check_call(caller, &name, guard_depth)?;
+        (self.access.check_call(caller, &name, guard_depth))
+            .inspect_err(|refusal| registry.note_refusal(name.as_str(), caller, refusal))?;
         let method = method.ok_or_else(|| CallError::UnknownMethod(name.to_string()))?;
 
         let request = Request { method: name, params, caller: caller.clone() };
@@ -87,13 +88,17 @@ impl Calls for Client {
         // The method sees what the client published before it called.
         self.flush_batch();
         let limit = self.core.config.rpc.calls_per_connection.get() as usize;
+        let caller = self.identity()?.clone();
         let started = self.calls.get_or_insert_default();
         let slot = started.in_flight.take(1, limit).ok_or_else(|| {
-            Refusal::OverLimit(format!("a connection may have at most {limit} calls in flight"))
+            let cause = format!("a connection may have at most {limit} calls in flight");
+            let refusal = Refusal::OverLimit(cause);
+            self.core.broker.rpc.note_refusal(method, &caller, &refusal);
+            refusal
         })?;
         started.total += 1;
         let (call, outbox) = (CallId(started.total), self.outbox.clone());
-        self.core.start_call(self.identity()?, method, params, move |outcome| {
+        self.core.start_call(&caller, method, params, move |outcome| {
             drop(slot);
             outbox.notify(Event::Call(CallEvent::Finished { call, outcome }));
         })?;

@@ -48,9 +48,9 @@ async fn call(
     let (sender, outcome) = oneshot::channel();
     let outcome =
         match core.start_call(caller, &method, params, |outcome| drop(sender.send(outcome))) {
-            Ok(()) => outcome
-                .await
-                .unwrap_or_else(|_| Err(CallError::Failed("the hub is shutting down".into()))),
+            Ok(()) => outcome.await.unwrap_or_else(|_| {
+                Err(CallError::OutcomeUnknown("the hub is shutting down".into()))
+            }),
             Err(error) => Err(error),
         };
     Ok(outcome.map_or_else(failure, |result| Json(Answer { result }).into_response()))

@@ -7,13 +7,14 @@ import { methodsOf, startBinanceApi } from "./support/binance-api.js";
 import { KEY, NO_KEYS, assertError, assertNoSecrets, feed, startTrader } from "./support/exchange.js";
 import { TOKENS } from "./support/hub.js";
 import { until } from "./support/inbox.js";
+import { connect } from "./support/signalr.js";
 
 const ORDER = { symbol: "BTCUSDT", side: "BUY", type: "MARKET", quantity: "1" };
 
-async function start(t, { keys, more = "", base } = {}) {
+async function start(t, { keys, more = "", base, log } = {}) {
   const venue = await startBinanceApi(t);
   const feeds = feed("spot", "binance-spot", venue, keys) + feed("usdm", "binance-usdm", venue, keys);
-  return { venue, ...(await startTrader(t, feeds + more, base)) };
+  return { venue, ...(await startTrader(t, feeds + more, base, log)) };
 }
 
 test("`#` opens market data only, and an anonymous client gets no more whatever its grant", async (t) => {
@@ -152,4 +153,22 @@ test("each trade call is in the log with its caller, and no secret is anywhere",
   assert.match(details[0], /BTCUSDT.*forged/);
   assert.match(answers[1].error.message, /signature=<secret> <secret> <secret>/);
   await assertNoSecrets(hub, answers, [listenKey, ...venue.signatures]);
+});
+
+test("a trade call that a grant or a limit stops is logged too, however quiet the log", async (t) => {
+  const more = "[rpc]\ncalls_in_flight = 1\ncalls_per_connection = 1";
+  const { venue, call, hub, token } = await start(t, { more, log: "error" });
+  assert.equal((await call("spot.GetAccountInformation", {}, null)).status, 403);
+  for (const as of [null, await hub.token({ sub: "bob" })]) assert.equal((await call("spot.NewOrder", ORDER, as)).status, 403);
+
+  const { connection } = await connect(t, hub, { accessTokenFactory: () => token });
+  venue.script.push(() => {});
+  connection.invoke("Call", "spot.Ping", {}).catch(() => {});
+  await until(() => venue.script.length === 0, "a call in flight");
+  assertError(await call("spot.NewOrder", ORDER), 503, /too many calls/);
+  await connection.send("Call", "spot.NewOrder", ORDER);
+
+  await until(() => hub.output().includes("at most 1 calls"), "the last audit line");
+  const lines = [...hub.output().matchAll(/audit: trade call refused caller="(.*)" method="(.*?)"/g)];
+  assert.deepEqual(lines.map((line) => line.slice(1)), ["(anonymous)", "bob", "ann", "ann"].map((who) => [who, "spot.NewOrder"]));
 });

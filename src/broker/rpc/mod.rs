@@ -43,6 +43,9 @@ pub trait Method: Send + Sync {
         0
     }
 
+    /// Hears of a call that was refused before it could reach [`Self::answer`].
+    fn note_refusal(&self, _name: &str, _caller: &Identity, _refusal: &Refusal) {}
+
     /// Called in the order of a connection's calls, and must not block. The future is dropped at the
     /// timeout, but not when the caller leaves.
     fn answer(&self, request: Request) -> BoxFuture<'static, Outcome>;
@@ -100,6 +103,12 @@ impl Registry {
         self.by_prefix(name).is_some() || self.methods.read().keys().any(|own| is_alike(own))
     }
 
+    /// Tells the method, if it is one of the hub's own.
+    pub fn note_refusal(&self, name: &str, caller: &Identity, refusal: &Refusal) {
+        let method = self.methods.read().get(name).cloned();
+        method.inspect(|method| method.note_refusal(name, caller, refusal));
+    }
+
     /// Runs the call in a task of its own, which ends by giving `finish` the outcome.
     pub fn start(
         &self,
@@ -109,10 +118,11 @@ impl Registry {
         max_in_flight: usize,
         finish: impl FnOnce(Outcome) + Send + 'static,
     ) -> Result<(), Refusal> {
+        let name = request.method.clone();
         let weight = (1 + request.params.get().len() / BYTES_PER_SLOT).min(max_in_flight);
         let slots = (self.in_flight.take(weight, max_in_flight))
-            .ok_or_else(|| Refusal::Unavailable("the hub has too many calls in flight".into()))?;
-        let name = request.method.clone();
+            .ok_or_else(|| Refusal::Unavailable("the hub has too many calls in flight".into()))
+            .inspect_err(|refusal| method.note_refusal(name.as_str(), &request.caller, refusal))?;
         let answer = std::panic::catch_unwind(AssertUnwindSafe(|| method.answer(request))).ok();
         tokio::spawn(async move {
             let answer = async { AssertUnwindSafe(answer?).catch_unwind().await.ok() };

@@ -21,14 +21,15 @@ use super::{
     table::{Level, Spec},
 };
 use crate::{
+    access::Identity,
     broker::rpc::{self, Method, Request},
     core::Core,
+    telemetry::AUDIT,
 };
 
 const PATIENCE: Duration = Duration::from_secs(10);
 /// How long a hub that is stopping waits for an order. It must leave time to log the outcome.
 const LAST_WAIT: Duration = Duration::from_secs(3);
-const AUDIT: &str = "wirehub::audit";
 
 /// One feed's calls.
 pub struct Desk {
@@ -131,11 +132,8 @@ impl Desk {
 
     /// Logs before it sends, so that not even a crash leaves an order without a trace.
     async fn trade(&self, spec: &'static Spec, request: Request) -> Outcome {
-        let (caller, method) = (request.caller.subject.as_deref(), request.method.as_str());
-        let audit = |stage: &str, detail: &str| {
-            let caller = caller.unwrap_or("(anonymous)");
-            tracing::info!(target: AUDIT, ?caller, method, ?detail, "audit: trade call {stage}");
-        };
+        let audit =
+            |stage, detail: &str| audit(&request.caller, request.method.as_str(), stage, detail);
         let params =
             self.admit(spec, &request).inspect_err(|error| audit("refused", &error.to_string()))?;
         // A hub that is stopping waits for this to be dropped.
@@ -207,6 +205,12 @@ impl Method for Call {
         usize::from(self.spec.level != Level::Market)
     }
 
+    fn note_refusal(&self, name: &str, caller: &Identity, refusal: &Refusal) {
+        if self.spec.level == Level::Trade {
+            audit(caller, name, "refused", &refusal.to_string());
+        }
+    }
+
     fn answer(&self, request: Request) -> BoxFuture<'static, Outcome> {
         let (desk, spec) = (self.desk.clone(), self.spec);
         async move {
@@ -237,4 +241,9 @@ impl Description {
             optional: spec.optional().map(|param| param.name).collect(),
         }
     }
+}
+
+fn audit(caller: &Identity, method: &str, stage: &str, detail: &str) {
+    let caller = caller.subject.as_deref().unwrap_or("(anonymous)");
+    tracing::info!(target: AUDIT, ?caller, method, ?detail, "audit: trade call {stage}");
 }

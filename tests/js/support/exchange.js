@@ -46,8 +46,8 @@ export function feed(name, kind, { url, rest_url }, keys = {}) {
 export const NO_KEYS = { api_key: undefined, api_secret: undefined, trading: undefined };
 
 /** A hub, and the client "ann", whose grant spells out each feed. `call` resolves to `{ status, result, error }`. */
-export async function startTrader(t, config, base = OPEN) {
-  const hub = await startHub(t, base + config, { env: { WIREHUB_LOG: "trace" } });
+export async function startTrader(t, config, base = OPEN, log = "trace") {
+  const hub = await startHub(t, base + config, { env: { WIREHUB_LOG: log } });
   const feeds = [...config.matchAll(/^name = "(.*)"/gm)].map((match) => match[1]);
   const [call, subscribe] = ["*", "account.#"].map((rest) => feeds.map((name) => `${name}.${rest}`));
   const token = await hub.token({ sub: "ann", call, subscribe });
