@@ -1,17 +1,11 @@
 //! Rows, their keys, and changes to them.
 
-use std::{fmt, sync::Arc};
-
-use serde::{
-    Deserialize, Deserializer,
-    de::{MapAccess, Visitor},
-};
-use serde_json::value::RawValue;
+use std::sync::Arc;
 
 use super::{Format, Schema, value::Value};
 use crate::{
     Refusal,
-    json::{Text, write_name},
+    json::{Members, Text, write_name},
 };
 
 const MAX_KEY_BYTES: usize = 1024;
@@ -44,9 +38,6 @@ pub enum RowError {
     #[error("a key may have at most {MAX_KEY_BYTES} bytes")]
     KeyTooLong,
 }
-
-/// An object's members, in order.
-struct Members<'a>(Vec<(Text<'a>, &'a RawValue)>);
 
 impl Key {
     pub fn as_bytes(&self) -> &[u8] {
@@ -133,7 +124,7 @@ impl Change {
         old: Option<&Row>,
     ) -> Result<Option<(Row, Vec<usize>)>, RowError> {
         let Some(values) = &self.values else { return Ok(None) };
-        let old = old.map(|row| Members::of(&row.0)).transpose()?;
+        let old = old.map(|row| members_of(&row.0)).transpose()?;
         let (mut row, mut changed) = (vec![b'{'], Vec::new());
         for (place, (field, value)) in schema.fields().iter().zip(values).enumerate() {
             let before = old.as_ref().and_then(|old| old.0.get(place));
@@ -170,7 +161,7 @@ fn read(
     may_be_unknown: impl Fn(&str) -> bool,
 ) -> Result<Box<[Option<Value>]>, RowError> {
     let mut values: Box<[_]> = vec![None; schema.fields().len()].into();
-    for (Text(name), json) in Members::of(json)?.0 {
+    for (Text(name), json) in members_of(json)?.0 {
         match schema.place_of(&name) {
             Some(place) if wanted(place) => {
                 let value = Value::read(json.get(), &schema.fields()[place], format)
@@ -211,29 +202,6 @@ impl From<RowError> for Refusal {
     }
 }
 
-impl<'a> Members<'a> {
-    fn of(json: &'a str) -> Result<Self, RowError> {
-        serde_json::from_str(json).map_err(|_| RowError::NotAnObject)
-    }
-}
-
-impl<'de> Deserialize<'de> for Members<'de> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Members(Vec::new()))
-    }
-}
-
-impl<'de> Visitor<'de> for Members<'de> {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some(member) = map.next_entry()? {
-            self.0.push(member);
-        }
-        Ok(self)
-    }
+fn members_of(json: &str) -> Result<Members<'_>, RowError> {
+    serde_json::from_str(json).map_err(|_| RowError::NotAnObject)
 }

@@ -2,11 +2,8 @@
 
 use std::{borrow::Cow, fmt};
 
-use serde::{
-    Deserialize, Deserializer,
-    de::{MapAccess, Visitor},
-};
 use serde_json::value::RawValue;
+use wirehub_protocols::json::{Members, Text};
 
 use super::table::{self, Shape, Spec};
 
@@ -28,9 +25,6 @@ pub enum Value {
     Object(Params),
 }
 
-/// An object's members with any repeats, which a map would hide.
-struct Members<'a>(Vec<(String, &'a RawValue)>);
-
 impl Params {
     pub fn read(json: &RawValue, spec: &Spec, methods: &'static [Spec]) -> Result<Self, String> {
         if json.get().len() > MAX_BYTES {
@@ -45,7 +39,7 @@ impl Params {
             }
         };
         let is_known = |name: &str| spec.params.iter().any(|param| param.name == name);
-        if let Some((name, _)) = members.iter().find(|(name, _)| !is_known(name)) {
+        if let Some((Text(name), _)) = members.iter().find(|(name, _)| !is_known(&name.0)) {
             let known: Vec<_> = spec.params.iter().map(|param| param.name).collect();
             return Err(format!("{} has no parameter {name:?}; it takes {known:?}", spec.name));
         }
@@ -53,7 +47,7 @@ impl Params {
         let mut params = Self::default();
         for param in &spec.params {
             let name = param.name;
-            let mut given = members.iter().filter(|member| member.0 == name).map(|member| member.1);
+            let mut given = members.iter().filter(|(own, _)| own.0 == name).map(|(_, json)| *json);
             let value = match (given.next().filter(|json| json.get() != "null"), given.next()) {
                 (_, Some(_)) => Err("is given twice".into()),
                 (Some(json), None) => Value::read(json, param.shape, methods),
@@ -191,27 +185,6 @@ impl fmt::Display for Value {
             }
             Self::Object(params) => params.fmt(f),
         }
-    }
-}
-
-impl<'de> Deserialize<'de> for Members<'de> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Self(Vec::new()))
-    }
-}
-
-impl<'de> Visitor<'de> for Members<'de> {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some(member) = map.next_entry()? {
-            self.0.push(member);
-        }
-        Ok(self)
     }
 }
 
