@@ -7,13 +7,11 @@ use bytes::Bytes;
 use url::Url;
 
 use super::{
+    calls::keys::Keys,
     market::{Market, Sides},
     topic::Data,
 };
-use crate::{
-    config::feeds::{Credentials, Network},
-    upstream::rest,
-};
+use crate::{config::feeds::Network, upstream::rest};
 
 /// An upstream stream, by the venue's own name.
 pub type Stream = String;
@@ -50,7 +48,7 @@ pub trait Venue: Sync {
     }
 
     /// The first frame of a feed with keys, where market data needs them.
-    fn login(&self, _credentials: &Credentials, _unix_seconds: u64) -> Option<String> {
+    fn login(&self, _keys: &Keys, _unix_seconds: u64) -> Option<String> {
         None
     }
 
@@ -93,8 +91,8 @@ pub struct Rules {
     pub streams_a_request: usize,
     /// From the client on one connection, pings and pongs included.
     pub frames_a_second: usize,
-    /// So many requests in such a time, over all connections.
-    pub quota: Option<(usize, Duration)>,
+    /// What requests cost, on all connections and together with calls.
+    pub quota: Option<&'static rest::Limits>,
     /// A frame that the client must send, and how often.
     pub heartbeat: Option<(&'static str, Duration)>,
     /// When to replace a connection, ahead of the venue's ending it.

@@ -11,7 +11,7 @@ const ORDER = { pair: PAIR, type: "buy", amount: "0.10", price: "2.50" };
 
 /** The venue answers with what it was asked, unless `held` is set: then requests wait in it. */
 async function start(t, kind, keys, more = "") {
-  const venue = { frames: [], held: null };
+  const venue = { frames: [], signatures: [], held: null };
   const address = await serve(t, undefined, (socket, { url }) => {
     let isLoggedIn = false;
     socket.say({ e: "connected" });
@@ -23,9 +23,11 @@ async function start(t, kind, keys, more = "") {
         const isFresh = Math.abs(auth.timestamp - Date.now() / 1000) < 20;
         isLoggedIn = isFresh && auth.key === KEY && auth.signature === hmac(`${auth.timestamp}${KEY}`);
         venue.socket = socket;
-        socket.say({ e, data: isLoggedIn ? { ok: "ok" } : { error: `Invalid signature for ${auth.key}` } });
+        venue.signatures.push(auth.signature);
+        socket.say({ e, data: isLoggedIn ? { ok: "ok" } : { error: `Invalid signature ${auth.signature} for ${auth.key}` } });
       } else if (e === "ping") socket.say({ e: "pong" });
       else if (e === "pong") return;
+      else if (e === "trade_subscribe") socket.say({ e, oid, data, ok: "ok" });
       else if (!isLoggedIn && !url.endsWith("-public")) answer({ error: "Please Login" }, "error");
       else if (venue.held) venue.held.push(Object.assign(answer, { data }));
       else answer({ url, e, data });
@@ -73,8 +75,8 @@ test("in the current API, market calls need no login, and orders get an id and a
   assert.deepEqual((await call("cex.GetArchivedOrders")).result.data, { archived: true });
 
   const statuses = [];
-  for (let n = 0; n < 10; n++) statuses.push((await call("cex.GetBalance")).status);
-  assert.deepEqual(statuses.slice(7), [200, 429, 429]);
+  for (let n = 0; n < 12; n++) statuses.push((await call("cex.GetBalance")).status);
+  assert.deepEqual(statuses.slice(9), [200, 429, 429]);
   assert.equal((await call("cex.CancelOrder", { clientOrderId })).status, 200);
   await until(() => venue.frames.some((frame) => frame.e === "ping"), "the client's ping");
   assert.equal((await (await start(t, "cexio", NO_KEYS)).call("cex.GetServerTime")).status, 200);
@@ -113,5 +115,21 @@ test("after a refused login nothing is sent, and the caller learns why", async (
   const answer = await call("cex.PlaceOrder", ORDER);
   assertError(answer, 503, /nothing was sent: the login was refused: "Invalid signature/);
   assert.ok(venue.frames.every(({ e }) => e === "auth"));
-  await assertNoSecrets(hub, answer);
+  await assertNoSecrets(hub, answer, venue.signatures);
+});
+
+test("a login for market data that is refused does not show the key in the feed's status", async (t) => {
+  const { venue, hub } = await start(t, "cexio-legacy", { api_secret: "a-wrong-secret", pin: ["book.a-b"] });
+  await until(() => hub.output().includes("refused the login: Invalid signature"), "the status");
+  await assertNoSecrets(hub, [], venue.signatures);
+});
+
+test("subscriptions and calls share one budget, which keeps room for an order", async (t) => {
+  const pin = Array.from({ length: 70 }, (_, n) => `trades.a${n}-b`);
+  const { venue, call } = await start(t, "cexio", { pin });
+  const subscriptions = () => venue.frames.filter(({ e }) => e === "trade_subscribe").length;
+  await until(() => subscriptions() >= 54, "the subscriptions' share");
+  assertError(await call("cex.GetServerTime"), 429, /nothing was sent/);
+  assert.equal((await call("cex.CancelOrder", { orderId: 1 })).status, 200);
+  assert.equal(subscriptions(), 54);
 });

@@ -11,7 +11,7 @@ use std::{
 
 use parking_lot::Mutex;
 use serde::Deserialize;
-use serde_json::{json, value::RawValue};
+use serde_json::value::RawValue;
 use tokio::{
     sync::{mpsc, oneshot},
     time::{Instant, timeout_at},
@@ -156,12 +156,8 @@ impl Dialect for Cexio {
     async fn begin(&mut self, out: &mut Out) -> Result<Url, Failure> {
         self.ping_at = self.ping_at.map(|_| Instant::now() + PING_EVERY);
         out.is_logged_in = self.keys.is_none();
-        if let Some(keys) = &self.keys {
-            let (key, timestamp) = (keys.key(), clock::unix_millis() / 1000);
-            let signature = keys.remember(keys.sign(&format!("{timestamp}{key}")));
-            let auth = json!({ "key": key, "signature": signature, "timestamp": timestamp });
-            out.frames.push(json!({ "e": "auth", "auth": auth, "oid": "auth" }).to_string());
-        }
+        let login = |keys| venues::cexio::login(keys, clock::unix_millis() / 1000);
+        out.frames.extend(self.keys.as_deref().map(login));
         Ok(self.url.clone())
     }
 

@@ -15,16 +15,8 @@ use crate::{
     feeds::account::{Account, cexio::Line},
     upstream::{
         breaker::{Breaker, Fault},
-        rest::{Limits, Pool, Rate},
+        rest::{self, Pool},
     },
-};
-
-/// Half of the 100 points that an address has, since the subscriptions of its feeds cost some too.
-const POINTS: Limits =
-    Limits { pool: "cexio-calls", rates: &[Rate { limit: 50, seconds: 60, header: None }] };
-const LEGACY_REQUESTS: Limits = Limits {
-    pool: "cexio-legacy-calls",
-    rates: &[Rate { limit: 500, seconds: 600, header: None }],
 };
 
 pub struct Cexio {
@@ -40,7 +32,7 @@ impl Cexio {
     pub fn new(account: &Account) -> anyhow::Result<Self> {
         let Account { core, feed, venue, network, .. } = account;
         let is_legacy = *venue == VenueKind::CexioLegacy;
-        let limits = if is_legacy { &LEGACY_REQUESTS } else { &POINTS };
+        let limits = if is_legacy { &rest::CEXIO_LEGACY } else { &rest::CEXIO };
         Ok(Self {
             public: (!is_legacy).then(|| account.public_cexio()).transpose()?,
             private: account.offer_cexio()?,

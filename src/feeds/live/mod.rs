@@ -16,13 +16,18 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use self::{pacer::Quota, shards::Shards, snapshots::Snapshots};
-use super::{intake::Intake, tender::Tender, venue::Venue};
+use self::{shards::Shards, snapshots::Snapshots};
+use super::{
+    calls::{self, keys::Keys},
+    intake::Intake,
+    tender::Tender,
+    venue::Venue,
+};
 use crate::{
     config::feeds::Network,
     upstream::{
         breaker::Breaker,
-        rest::Rest,
+        rest::{Pool, Rest},
         status::{State, Status},
     },
 };
@@ -37,7 +42,8 @@ pub struct Live {
     breaker: Breaker,
     /// When the next of them may try to connect.
     next_attempt: Mutex<Instant>,
-    quota: Mutex<Quota>,
+    quota: Option<Pool>,
+    keys: Option<Keys>,
 }
 
 impl Live {
@@ -49,7 +55,9 @@ impl Live {
             rest: core.rests.client(name, base, proxy, rules.rest),
             breaker: core.breakers.get(&format!("feed.{name}.socket")),
             next_attempt: Mutex::new(Instant::now()),
-            quota: Mutex::new(Quota::new(rules.quota)),
+            quota: rules.quota.map(|limits| core.rests.pool(limits, &network.url, "")),
+            // A key that cannot sign stops the hub when the feed's calls start.
+            keys: calls::keys(&network).ok().flatten(),
             venue,
             network,
             intake,

@@ -18,36 +18,6 @@ pub struct Pacer {
     burst: usize,
 }
 
-/// A limit on requests over a longer time, for all of a feed's connections.
-pub struct Quota {
-    limit: Option<(usize, Duration)>,
-    /// When the latest requests left.
-    recent: VecDeque<Instant>,
-}
-
-impl Quota {
-    pub fn new(limit: Option<(usize, Duration)>) -> Self {
-        Self { limit, recent: VecDeque::new() }
-    }
-
-    /// When a request may leave, but not before `earliest`.
-    pub fn next_turn(&self, earliest: Instant) -> Instant {
-        match self.limit.zip(self.recent.front()) {
-            Some(((count, window), &oldest)) if self.recent.len() == count => {
-                earliest.max(oldest + window)
-            }
-            _ => earliest,
-        }
-    }
-
-    pub fn spend(&mut self, now: Instant) {
-        self.recent.push_back(now);
-        if self.recent.len() > self.limit.map_or(0, |(count, _)| count) {
-            self.recent.pop_front();
-        }
-    }
-}
-
 impl Pacer {
     pub fn new(frames_a_second: usize, now: Instant) -> Self {
         let turns = frames_a_second.saturating_sub(ROOM_FOR_PONGS).max(1);
@@ -84,17 +54,6 @@ impl Pacer {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_quota_allows_a_burst_and_then_waits_for_its_window() {
-        let (start, minute) = (Instant::now(), Duration::from_secs(60));
-        let (mut quota, mut now) = (Quota::new(Some((2, minute))), start);
-        for minutes in [0, 0, 1, 1, 2] {
-            now = quota.next_turn(now);
-            assert_eq!(now, start + minutes * minute);
-            quota.spend(now);
-        }
-    }
 
     #[test]
     fn requests_and_pongs_together_stay_under_the_limit_and_requests_get_through() {

@@ -3,10 +3,9 @@
 //! A stream is `order_book:PAIR` or `trade:PAIR` on the current API. On the legacy one it is
 //! `order-book:PAIR` or a room: `tickers`, `pair-PAIR` or `ohlcv-PAIR`.
 
-use std::{fmt::Write, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
-use aws_lc_rs::hmac;
 use bytes::Bytes;
 use serde::Deserialize;
 use serde_json::{Value, from_str, json, value::RawValue};
@@ -14,12 +13,14 @@ use url::Url;
 
 use super::unix_millis_of;
 use crate::{
-    config::feeds::{Credentials, Network},
+    config::feeds::Network,
     feeds::{
+        calls::keys::Keys,
         market::{Level, Market, Number, Place, Sides, Ticker, Trade},
         topic::{Data, in_capitals, key_of},
         venue::{Change, Decoder, Heard, Request, Rules, Stream, Venue, at_path, parse},
     },
+    upstream::rest,
 };
 
 const BOOK: &str = "order_book:";
@@ -93,19 +94,16 @@ struct Tick<'a> {
 }
 
 impl Venue for Cexio {
-    /// The quotas leave room for pings and pongs.
     fn rules(&self) -> Rules {
         match self {
             Self::Current => Rules {
-                quota: Some((75, Duration::from_secs(61))),
+                quota: Some(&rest::CEXIO),
                 heartbeat: Some((r#"{"e":"ping"}"#, Duration::from_secs(5))),
                 // Each connection's pings would count against the same quota.
                 streams_a_connection: usize::MAX,
                 ..Rules::CAUTIOUS
             },
-            Self::Legacy => {
-                Rules { quota: Some((500, Duration::from_secs(601))), ..Rules::CAUTIOUS }
-            }
+            Self::Legacy => Rules { quota: Some(&rest::CEXIO_LEGACY), ..Rules::CAUTIOUS },
         }
     }
 
@@ -148,16 +146,8 @@ impl Venue for Cexio {
         at_path(&network.url, if *self == Self::Legacy { "/ws/" } else { "/api/spot/ws-public" })
     }
 
-    fn login(&self, credentials: &Credentials, unix_seconds: u64) -> Option<String> {
-        let key = credentials.key.expose();
-        let secret = hmac::Key::new(hmac::HMAC_SHA256, credentials.secret.expose().as_bytes());
-        let mut signature = String::new();
-        for byte in hmac::sign(&secret, format!("{unix_seconds}{key}").as_bytes()).as_ref() {
-            _ = write!(signature, "{byte:02x}");
-        }
-        let auth = json!({ "key": key, "signature": signature, "timestamp": unix_seconds });
-        (*self == Self::Legacy)
-            .then(|| json!({ "e": "auth", "auth": auth, "oid": "auth" }).to_string())
+    fn login(&self, keys: &Keys, unix_seconds: u64) -> Option<String> {
+        (*self == Self::Legacy).then(|| login(keys, unix_seconds))
     }
 
     fn encode(&self, request: &Request) -> Vec<String> {
@@ -243,15 +233,24 @@ impl Decoder for Frames {
     }
 }
 
+/// The same frame in both APIs.
+pub fn login(keys: &Keys, unix_seconds: u64) -> String {
+    let key = keys.key();
+    let signature = keys.remember(keys.sign(&format!("{unix_seconds}{key}")));
+    let auth = json!({ "key": key, "signature": signature, "timestamp": unix_seconds });
+    json!({ "e": "auth", "auth": auth, "oid": "auth" }).to_string()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::feeds::Credentials;
 
     #[test]
     fn the_login_has_the_signature_that_the_venue_publishes_as_an_example() {
         let (key, secret) =
             ("1WZbtMTbMbo2NsW12vOz9IuPM".into(), "1IuUeW4IEWatK87zBTENHj1T17s".into());
-        let login = Cexio::Legacy.login(&Credentials { key, secret }, 1_448_034_533).unwrap();
+        let login = login(&Keys::new(&Credentials { key, secret }).unwrap(), 1_448_034_533);
         assert!(login.contains("7d581adb01ad22f1ed38e1159a7f08ac5d83906ae1a42fe17e7d977786fe9694"));
     }
 }

@@ -4,7 +4,7 @@ mod binance;
 mod bitmex;
 mod bitstamp;
 mod bittrex;
-mod cexio;
+pub(super) mod cexio;
 mod htx;
 
 use std::io::Read;

@@ -30,7 +30,15 @@ pub const BINANCE_SPOT: Limits =
 /// USD-M and COIN-M together.
 pub const BINANCE_FUTURES: Limits =
     Limits { pool: "binance-futures", rates: &[Rate { limit: 2400, seconds: 60, header: WEIGHT }] };
+/// Calls and subscriptions together. Of the venue's 100 points, three sockets' pings take 36.
+pub const CEXIO: Limits =
+    Limits { pool: "cexio", rates: &[Rate { limit: 60, seconds: 60, header: None }] };
+/// Of the venue's 600 requests, the rest is for logins and pongs.
+pub const CEXIO_LEGACY: Limits =
+    Limits { pool: "cexio-legacy", rates: &[Rate { limit: 500, seconds: 600, header: None }] };
 
+/// How much of a budget the hub's own requests may fill, in percent.
+const OWN_SHARE: u32 = 90;
 const WEIGHT: Option<&str> = Some("x-mbx-used-weight-1m");
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// Binance's longest ban.
@@ -197,6 +205,16 @@ impl Pool {
     pub fn charge(&self, cost: u32, share: u32) -> Result<(), Error> {
         charge(&[(self, cost)], share, now())
     }
+
+    /// How long until there is room for a request of the hub's own that can wait, if there is none now.
+    pub fn wait(&self) -> Option<Duration> {
+        self.0.lock().wait(1, OWN_SHARE, now())
+    }
+
+    /// Counts a request that has waited its turn.
+    pub fn spend(&self) {
+        self.0.lock().spend(1, now());
+    }
 }
 
 impl Request {
@@ -208,7 +226,7 @@ impl Request {
             query,
             headers: HeaderMap::new(),
             weight,
-            share: 90,
+            share: OWN_SHARE,
             surcharge: None,
             trusts_count: true,
             timeout: TIMEOUT,

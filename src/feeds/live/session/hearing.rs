@@ -144,6 +144,8 @@ impl Session<'_> {
             Heard::Refused { id, reason } => self.refused(id, &reason, desk)?,
             Heard::LoggedIn(Ok(())) => self.logging_in_until = Instant::now(),
             Heard::LoggedIn(Err(reason)) => {
+                // Anyone may read the status, and the venue may quote the key.
+                let reason = self.live.keys.iter().fold(reason, |text, keys| keys.wipe(&text));
                 let failure = Failure::new(format!("the venue refused the login: {reason}"));
                 return Err(Failure { retry: Retry::NotBefore(AFTER_REFUSED_LOGIN), ..failure });
             }

@@ -97,9 +97,9 @@ enum Chore {
 
 impl<'a> Session<'a> {
     pub fn new(connection: &'a Connection, socket: Socket, status: Status) -> Self {
-        let Live { venue, network, .. } = &*connection.live;
+        let Live { venue, network, keys, .. } = &*connection.live;
         let (rules, now) = (venue.rules(), Instant::now());
-        let login = |credentials| venue.login(credentials, clock::unix_millis() / 1000);
+        let login = |keys| venue.login(keys, clock::unix_millis() / 1000);
         Self {
             role: Role::Alone,
             live: &connection.live,
@@ -110,7 +110,7 @@ impl<'a> Session<'a> {
             decoder: venue.decoder(Some(&connection.lane)),
             streams: Streams::new(rules),
             pacer: Pacer::new(rules.frames_a_second, now),
-            login: network.credentials.as_ref().and_then(login),
+            login: keys.as_ref().and_then(login),
             logging_in_until: now,
             unsent: VecDeque::new(),
             pong: None,
@@ -178,7 +178,10 @@ impl<'a> Session<'a> {
             None => (turn.max(self.last_heard + half_silence), Chore::Ping),
             Some(pinged) => (pinged + half_silence, Chore::GiveUpOnSilence),
         };
-        let request_turn = || self.live.quota.lock().next_turn(turn).max(self.logging_in_until);
+        let request_turn = || {
+            let wait = self.live.quota.as_ref().and_then(|quota| quota.wait());
+            wait.map_or(turn, |wait| turn.max(Instant::now() + wait)).max(self.logging_in_until)
+        };
         let renew_at =
             self.renew_at.filter(|_| matches!(self.role, Role::Alone | Role::Successor { .. }));
         let others = [
@@ -252,7 +255,7 @@ impl<'a> Session<'a> {
             }
         }
         if let Some(frame) = self.unsent.pop_front() {
-            self.live.quota.lock().spend(now);
+            self.live.quota.iter().for_each(|quota| quota.spend());
             self.say(frame).await?;
         }
         Ok(None)
