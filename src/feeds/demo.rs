@@ -95,11 +95,16 @@ pub fn check(topic: &Topic) -> Result<(), String> {
 
 /// The task of a demo feed, which sleeps while nobody listens.
 pub fn start(mut wanted: Wanted, intake: Intake, mut status: Status) -> impl Future<Output = ()> {
-    status.report(State::Live, "a made-up market: none of its prices or trades is real");
+    const NOTICE: &str = "a made-up market: none of its prices or trades is real";
+    status.report_when_idle(State::Live, NOTICE);
     let mut walks: Vec<_> = LISTINGS.iter().map(Walk::new).collect();
     async move {
         loop {
-            wanted.listeners().await;
+            if !wanted.has_listeners() {
+                status.idle();
+                wanted.listeners().await;
+            }
+            status.report(State::Live, NOTICE);
             let (outcome, published) = intake.batch(|desk| {
                 desk.market.now = clock::unix_millis();
                 walks.iter_mut().try_for_each(|walk| walk.beat(&mut desk.market))

@@ -69,12 +69,12 @@ fn start_feed(
 ) -> anyhow::Result<Intake> {
     let FeedConfig { name, origin, pin } = config;
     let (feed, wanted) = Feed::new(name, origin);
+    let status = Status::on_demand(name, core.broker.clone(), feed.is_followed.subscribe())?;
     for channel in pin {
         feed.open(&Channel::parse(&format!("{name}.{channel}"))?)
             .with_context(|| format!("cannot pin {channel:?}"))?;
     }
 
-    let status = Status::new(name, core.broker.clone())?;
     let keeps_all = !matches!(origin, Origin::Live(..));
     let intake = Intake::new(core.clone(), Market::new(name, keeps_all), recorder);
     let tender = Tender::new(wanted.clone(), intake.clone());

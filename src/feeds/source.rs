@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use tokio::sync::watch;
 use wirehub_protocols::{Channel, Refusal, tables::Table};
 
 use super::{
@@ -17,6 +18,8 @@ pub struct Feed {
     name: String,
     origin: Origin,
     demand: Demand,
+    /// Whether anyone subscribes to the status by name.
+    pub is_followed: watch::Sender<bool>,
 }
 
 pub struct Route {
@@ -50,7 +53,8 @@ impl Feed {
             Origin::Live(_, network) => Demand::new(network.max_streams, network.linger),
             Origin::Demo | Origin::Replay(..) => Demand::new(usize::MAX, Duration::ZERO),
         };
-        (Self { name: name.to_owned(), origin: origin.clone(), demand }, wanted)
+        let is_followed = watch::Sender::new(false);
+        (Self { name: name.to_owned(), origin: origin.clone(), demand, is_followed }, wanted)
     }
 
     /// A table is named for its channel.
@@ -79,14 +83,19 @@ impl Source for Feed {
 
     fn open(&self, channel: &Channel) -> Result<(), Refusal> {
         match self.route(channel)? {
-            Route { topic: Topic::Status, .. } => Ok(()),
+            Route { topic: Topic::Status, .. } => {
+                self.is_followed.send_replace(true);
+                Ok(())
+            }
             Route { topic, streams } => self.demand.add(topic, streams),
         }
     }
 
     fn close(&self, channel: &Channel) {
-        if let Ok(Route { topic, .. }) = self.route(channel) {
-            self.demand.remove(&topic);
+        match self.route(channel) {
+            Ok(Route { topic: Topic::Status, .. }) => _ = self.is_followed.send_replace(false),
+            Ok(Route { topic, .. }) => self.demand.remove(&topic),
+            Err(_) => {}
         }
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::Serialize;
+use tokio::sync::watch;
 use wirehub_protocols::{Channel, Message, NameError};
 
 use crate::broker::Broker;
@@ -37,6 +38,10 @@ struct Board {
     broker: Arc<Broker>,
     /// `None` while a part is idle.
     parts: Vec<Option<Report>>,
+    /// What is shown while all of them are.
+    idle: Report,
+    /// If not, being idle is not retained, or every wildcard would hear of it.
+    is_followed: bool,
     shown: Option<Report>,
 }
 
@@ -51,10 +56,33 @@ struct Report {
 impl Status {
     /// Starts idle.
     pub fn new(name: &str, broker: Arc<Broker>) -> Result<Self, NameError> {
-        let channel = Channel::parse(&format!("{name}.{CHANNEL}"))?;
-        let mut board = Board { channel, broker, parts: vec![None], shown: None };
+        let status = Self::unfollowed(name, broker)?;
+        status.board.lock().follow(true);
+        Ok(status)
+    }
+
+    /// Like [`Self::new`], but while it is idle it is retained only if `is_followed` says so.
+    pub fn on_demand(
+        name: &str,
+        broker: Arc<Broker>,
+        mut is_followed: watch::Receiver<bool>,
+    ) -> Result<Self, NameError> {
+        let status = Self::unfollowed(name, broker)?;
+        let board = status.board.clone();
+        tokio::spawn(async move {
+            while is_followed.changed().await.is_ok() {
+                let is_followed = *is_followed.borrow_and_update();
+                board.lock().follow(is_followed);
+            }
+        });
+        Ok(status)
+    }
+
+    /// For something that has better to say of itself than that it is down.
+    pub fn report_when_idle(&mut self, state: State, reason: &str) {
+        let mut board = self.board.lock();
+        board.idle = Report { state, reason: reason.to_owned(), is_warning: false };
         board.show_worst();
-        Ok(Self { board: Arc::new(Mutex::new(board)), part: 0 })
     }
 
     /// A further part of the same thing, which starts idle.
@@ -80,6 +108,15 @@ impl Status {
         self.tell(state, reason, true);
     }
 
+    fn unfollowed(name: &str, broker: Arc<Broker>) -> Result<Self, NameError> {
+        let channel = Channel::parse(&format!("{name}.{CHANNEL}"))?;
+        let reason = "idle: nobody is subscribed".to_owned();
+        let idle = Report { state: State::Down, reason, is_warning: false };
+        let board =
+            Board { channel, broker, parts: vec![None], idle, is_followed: false, shown: None };
+        Ok(Self { board: Arc::new(Mutex::new(board)), part: 0 })
+    }
+
     fn tell(&self, state: State, reason: &str, is_warning: bool) {
         let reason = &reason[..reason.floor_char_boundary(MAX_REASON_BYTES)];
         let report = Some(Report { state, reason: reason.to_owned(), is_warning });
@@ -98,19 +135,36 @@ impl Status {
 }
 
 impl Board {
+    fn follow(&mut self, is_followed: bool) {
+        self.is_followed = is_followed;
+        if is_followed && self.shown.is_none() {
+            // It stands in for the retained value that the subscriber did not find.
+            self.show(self.idle.clone(), true);
+        }
+        self.show_worst();
+    }
+
     fn show_worst(&mut self) {
         let reports = self.parts.iter().flatten();
-        let worst = reports.max_by_key(|report| (report.state, report.is_warning)).cloned();
-        let report = worst.unwrap_or_else(|| Report {
-            state: State::Down,
-            reason: "idle: nobody is subscribed".to_owned(),
-            is_warning: false,
-        });
-        if self.shown.as_ref() == Some(&report) {
+        let worst = reports.max_by_key(|report| (report.state, report.is_warning));
+        let is_kept = worst.is_some() || self.is_followed;
+        if !is_kept && self.shown.is_none() {
             return;
         }
+        let report = worst.unwrap_or(&self.idle);
+        if self.shown.as_ref() != Some(report) {
+            self.show(report.clone(), false);
+        }
+        if !is_kept {
+            self.broker.forget(&self.channel);
+            self.shown = None;
+        }
+    }
+
+    fn show(&mut self, report: Report, is_replayed: bool) {
         let payload = serde_json::to_vec(&report).expect("a report is two strings");
         let mut message = Message::json(self.channel.clone(), payload);
+        message.replayed = is_replayed;
         // As state, which is never stored: a status must not outlive the process.
         message.extras_mut().state = Some(wirehub_protocols::State::Itself);
         // Reports are few and small, so they need not wait for congestion to ease.

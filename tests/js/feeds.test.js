@@ -50,6 +50,31 @@ describe("a Binance feed", { concurrency: true }, () => {
     return everyProtocolGetsEveryTradeAcrossACut(t, frames, "abcusdt");
   });
 
+  test("keeps an idle status from wildcards, and gives it to those who name it", async (t) => {
+    const { binance, hub } = await start(t);
+    const isRetained = async () => {
+      const { client, messages } = await listen(t, hub, "+/+");
+      await client.subscribeAsync("after/that");
+      await client.endAsync();
+      return messages.items.length > 0;
+    };
+    assert.equal(await isRetained(), false);
+
+    const { client } = await listen(t, hub);
+    const packets = [];
+    client.on("message", (_, payload, { retain }) => packets.push([JSON.parse(payload).state, retain]));
+    await client.subscribeAsync("binance/status");
+    assert.deepEqual(await until(() => packets[0], "the status"), ["down", true]);
+    await client.unsubscribeAsync("binance/status");
+    await until(async () => !(await isRetained()), "the status to be forgotten");
+
+    await client.subscribeAsync("binance/trades/abc");
+    await binance.linkWith("abc@aggTrade");
+    assert.equal(await isRetained(), true);
+    await client.endAsync();
+    await until(async () => !(await isRetained()), "the feed to be idle");
+  });
+
   test("connects for the first subscriber, shares a stream, and closes after the last", async (t) => {
     const { binance, hub } = await start(t);
     const status = await watchStatus(t, hub);
