@@ -74,14 +74,20 @@ impl Connection {
             let outcome = match session.run().await {
                 Ok(Pause::Renew) => {
                     session.role = Role::retiring();
-                    tokio::select! {
+                    let mut understudy = None;
+                    let outcome = tokio::select! {
                         outcome = session.run() => outcome,
-                        mut successor = self.understudy(status) => {
-                            successor.take_over(session).await;
-                            session = successor;
-                            continue;
-                        }
+                        () = self.rehearse(&mut understudy, status) => Ok(Pause::Ready),
+                    };
+                    // A venue that has given notice may not wait for the overlap to end.
+                    if let Some(mut successor) = understudy.filter(Session::has_every_stream)
+                        && !matches!(outcome, Ok(Pause::Unneeded))
+                    {
+                        successor.take_over(session).await;
+                        session = successor;
+                        continue;
                     }
+                    outcome
                 }
                 outcome => outcome,
             };
@@ -93,18 +99,17 @@ impl Connection {
         }
     }
 
-    /// A second connection that has all the streams, however many attempts that takes.
-    async fn understudy(&self, status: &Status) -> Session<'_> {
+    /// Runs a second connection until it is ready to take over, however many attempts that takes.
+    async fn rehearse<'a>(&'a self, understudy: &mut Option<Session<'a>>, status: &Status) {
         loop {
             let attempt = async {
-                let mut session = Session::new(self, self.open().await?, status.clone());
+                let session =
+                    understudy.insert(Session::new(self, self.open().await?, status.clone()));
                 session.role = Role::understudy(&self.live.name);
-                session.run().await.map(|_| session)
+                session.run().await
             };
-            let Failure { reason, retry, .. } = match attempt.await {
-                Ok(session) => return session,
-                Err(failure) => failure,
-            };
+            let Err(Failure { reason, retry, .. }) = attempt.await else { return };
+            *understudy = None;
             tracing::warn!(feed = self.live.name, reason, "cannot renew a connection yet");
             let asked = if let Retry::NotBefore(asked) = retry { asked } else { Duration::ZERO };
             sleep(asked.max(RENEWAL_RETRY)).await;

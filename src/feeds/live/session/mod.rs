@@ -147,6 +147,13 @@ impl<'a> Session<'a> {
         }
     }
 
+    /// Whether an understudy could take over.
+    pub fn has_every_stream(&self) -> bool {
+        let is_open = |stream: &String| self.streams.is_open(stream);
+        self.ready_at.is_some()
+            || self.streams.waiting_since().is_none() && self.orders.borrow().keys().all(is_open)
+    }
+
     /// Hears `old` out, and goes on from there.
     pub async fn take_over(&mut self, mut old: Self) {
         // The venue's own close comes after all that it had sent.
