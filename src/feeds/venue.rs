@@ -58,6 +58,11 @@ pub trait Venue: Sync {
     /// For one connection, or with no `lane` for a capture.
     fn decoder(&self, lane: Option<&str>) -> Box<dyn Decoder>;
 
+    /// Whether a book is sent again and again, changed or not, so that silence is a fault.
+    fn repeats_books(&self) -> bool {
+        false
+    }
+
     /// Asks for a book, where it does not come over the socket.
     fn snapshot_request(&self, _key: &str) -> Option<rest::Request> {
         None

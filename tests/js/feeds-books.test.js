@@ -114,6 +114,33 @@ describe("a book", { concurrency: true }, () => {
   });
 });
 
+describe("a quiet book", { concurrency: true }, () => {
+  for (const [kind, stale] of [["binance-spot", 1], ["binance-usdm", 1], ["bitstamp", 1], ["htx", 1], ["cexio", 0], ["bitmex", 0], ["bittrex", 0]]) {
+    test(`of ${kind} is put right when its stream has died on a connection that lives`, async (t) => {
+      const dialect = dialectOf(kind);
+      const { venue, hub } = await startFeed(t, dialect, { silence_seconds: 4 });
+      const [symbol] = dialect.symbols;
+      const copy = (await follow(t, hub, [`x.book.${symbol}`])).book(`x.book.${symbol}`);
+      await copy.matches(venue.book(symbol));
+      [...venue.links][0].streams.clear();
+      venue.change(symbol, [["bids", "97.5", "1"]]);
+      await copy.matches(venue.book(symbol));
+      assert.deepEqual([copy.counts.stale, venue.attempts.length], [stale, 1]);
+      if (stale) await venue.opened(symbol, "book");
+    });
+  }
+
+  test("that is right is left alone", async (t) => {
+    const { venue, hub } = await startFeed(t, USDM, { silence_seconds: 2 });
+    const copy = (await follow(t, hub, [BOOK])).book(BOOK);
+    await copy.matches(venue.book("ABC"));
+    venue.book("ABC").seq += 1;
+    await until(() => venue.fetches.length >= 3, "two checks");
+    await copy.matches(venue.book("ABC"));
+    assert.deepEqual(copy.counts, { snapshot: 1, delta: 0, stale: 0 });
+  });
+});
+
 describe("a connection is replaced with no hole and no repeat", { concurrency: true }, () => {
   for (const [when, dialect, keys, notice] of [
     ["at its age", SPOT, { renew_seconds: 2 }],
@@ -137,6 +164,24 @@ describe("a connection is replaced with no hole and no repeat", { concurrency: t
       assert.equal(copy.counts.stale, 0);
     });
   }
+
+  test("even if the venue closes the old one before the overlap is over", async (t) => {
+    const { venue, hub } = await startFeed(t, SPOT);
+    const client = await follow(t, hub, ["x.trades.abc"]);
+    const old = await venue.linkWith("abc@aggTrade");
+    const stop = keepBusy(t, venue, "abc");
+    old.send({ e: "serverShutdown" });
+    const successor = await until(() => [...venue.links].find((link) => link !== old && link.streams.size > 0), "a successor");
+    // Its pong shows that the hub has read the answer to its subscription.
+    successor.socket.ping();
+    await until(() => successor.pongsHeard > 0, "a pong");
+    old.socket.close(1001);
+    await client.first("x.trades.abc", client.on("x.trades.abc").length + 50);
+    const count = stop();
+    const trades = await client.first("x.trades.abc", count);
+    assert.deepEqual(trades.map(({ id }) => Number(id)), Array.from({ length: count }, (_, index) => index + 1));
+    assert.equal(venue.attempts.length, 2);
+  });
 
   test("or else a book without numbers is told", async (t) => {
     const { venue, hub } = await startFeed(t, dialectOf("bitstamp"));

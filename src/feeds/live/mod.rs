@@ -1,8 +1,9 @@
 //! A venue over the network.
 //!
-//! One task spreads the wanted streams over [`shards`] and sees to the books' [`snapshots`]. Each
-//! shard has a task of its own, in which the supervisor keeps up a [`connection`].
+//! One task spreads the wanted streams over [`shards`] and sees to the books' [`snapshots`] and
+//! [`audits`]. Each shard has a task of its own, in which the supervisor keeps up a [`connection`].
 
+mod audits;
 mod connection;
 mod overlap;
 mod pacer;
@@ -16,7 +17,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use self::{shards::Shards, snapshots::Snapshots};
+use self::{audits::Audits, shards::Shards, snapshots::Snapshots};
 use super::{
     calls::{self, keys::Keys},
     intake::Intake,
@@ -27,7 +28,7 @@ use crate::{
     config::feeds::Network,
     upstream::{
         breaker::Breaker,
-        rest::{Pool, Rest},
+        rest::{Pool, Request, Rest},
         status::{State, Status},
     },
 };
@@ -67,17 +68,26 @@ impl Live {
     pub async fn run(self, mut tender: Tender, mut status: Status) {
         let live = Arc::new(self);
         let mut shards = Shards::new(live.clone(), status.clone());
-        let mut snapshots = Snapshots::new(live);
+        let mut snapshots = Snapshots::new(live.clone());
+        let mut audits = Audits::new(live);
         loop {
             if let Some(topics) = tender.tick().await {
                 shards.place(&topics);
-                snapshots.follow(shards.placed());
+                let placed = shards.placed();
+                audits.follow(&placed);
+                snapshots.follow(placed);
             }
             snapshots.tick(&mut shards);
+            audits.tick(&mut shards);
             match shards.complaint().as_deref().or(snapshots.complaint()) {
                 Some(complaint) => status.warn(State::Live, complaint),
                 None => status.idle(),
             }
         }
     }
+}
+
+/// A request as a capture names it.
+fn target_of(request: &Request) -> String {
+    format!("{}?{}", request.path, request.query).trim_end_matches('?').to_owned()
 }

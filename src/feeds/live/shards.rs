@@ -55,7 +55,7 @@ impl Shards {
         }
         self.last_generation += 1;
         let generation = self.last_generation;
-        let order = |book: Option<&String>| Order { book: book.cloned(), generation };
+        let order = |book: Option<&String>| Order { book: book.cloned(), generation, opening: 0 };
 
         let mut plans: Vec<Orders> =
             self.shards.iter().map(|it| it.orders.borrow().clone()).collect();
@@ -63,7 +63,7 @@ impl Shards {
             plan.retain(|stream, placed| {
                 let wanted = books.remove(stream);
                 if let Some(book) = wanted.filter(|book| *book != placed.book.as_ref()) {
-                    *placed = order(book);
+                    *placed = Order { opening: placed.opening, ..order(book) };
                 }
                 wanted.is_some()
             });
@@ -89,19 +89,23 @@ impl Shards {
     /// Has the stream's connection ask for its book again.
     pub fn resubscribe(&mut self, stream: &str) {
         self.last_generation += 1;
-        for shard in &self.shards {
-            shard.orders.send_if_modified(|orders| {
-                orders
-                    .get_mut(stream)
-                    .map(|order| order.generation = self.last_generation)
-                    .is_some()
-            });
-        }
+        self.amend(stream, |order| order.generation = self.last_generation);
+    }
+
+    /// Has the stream's connection close it and open it again.
+    pub fn reopen(&mut self, stream: &str) {
+        self.amend(stream, |order| order.opening += 1);
     }
 
     pub fn complaint(&self) -> Option<String> {
         let stream = self.homeless.as_ref()?;
         Some(format!("{stream} would need more than the limit of {MAX_CONNECTIONS} connections"))
+    }
+
+    fn amend(&self, stream: &str, change: impl Fn(&mut Order)) {
+        for shard in &self.shards {
+            shard.orders.send_if_modified(|orders| orders.get_mut(stream).map(&change).is_some());
+        }
     }
 
     fn room_for(&mut self, stream: &str, plans: &mut Vec<Orders>) -> Option<usize> {

@@ -129,8 +129,7 @@ impl Snapshots {
             None => venue.probe(stream).map(|probe| Request { share: PROBE_SHARE, ..probe }),
         };
         if let Some(request) = request {
-            let target =
-                format!("{}?{}", request.path, request.query).trim_end_matches('?').to_owned();
+            let target = super::target_of(&request);
             let (rest, stream, hunger) = (self.live.rest.clone(), stream.clone(), case.hunger);
             self.in_flight.spawn(async move {
                 Answer { stream, hunger, target, response: rest.send(request).await }

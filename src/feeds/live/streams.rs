@@ -21,12 +21,14 @@ pub struct Order {
     pub book: Option<String>,
     /// It changes when that book needs a snapshot.
     pub generation: u64,
+    /// It changes when the stream must be closed and opened again.
+    pub opening: u64,
 }
 
 pub struct Streams {
     rules: Rules,
-    /// Asked for, and not given up or refused since. With the generation.
-    open: BTreeMap<Stream, u64>,
+    /// Asked for, and not given up or refused since.
+    open: BTreeMap<Stream, Order>,
     /// With the venue's reason.
     refused: BTreeMap<Stream, String>,
     retry_at: Option<Instant>,
@@ -73,8 +75,8 @@ impl Streams {
         let (change, streams) = requests.find(|(_, streams)| !streams.is_empty())?;
 
         for stream in &streams {
-            match orders.get(stream) {
-                Some(order) => self.open.insert(stream.clone(), order.generation),
+            match orders.get(stream).filter(|_| change != Change::Unsubscribe) {
+                Some(order) => self.open.insert(stream.clone(), order.clone()),
                 None => self.open.remove(stream),
             };
         }
@@ -151,15 +153,20 @@ impl Streams {
                 .take(self.batch_size.min(room))
                 .cloned()
                 .collect(),
-            Change::Unsubscribe => (open.filter(|(stream, _)| !orders.contains_key(*stream)))
+            Change::Unsubscribe => open
+                .filter(|(stream, ours)| {
+                    orders.get(*stream).is_none_or(|it| it.opening != ours.opening)
+                })
                 .take(self.rules.streams_a_request)
                 .map(|(stream, _)| stream.clone())
                 .collect(),
             Change::Resubscribe => {
-                let is_behind = |(stream, generation): &(&Stream, &u64)| {
-                    orders
-                        .get(*stream)
-                        .is_some_and(|it| it.book.is_some() && it.generation != **generation)
+                let is_behind = |(stream, ours): &(&Stream, &Order)| {
+                    orders.get(*stream).is_some_and(|it| {
+                        it.book.is_some()
+                            && it.generation != ours.generation
+                            && it.opening == ours.opening
+                    })
                 };
                 open.filter(is_behind).take(1).map(|(stream, _)| stream.clone()).collect()
             }
@@ -183,7 +190,7 @@ mod tests {
     /// letter of `wanted` is a stream, and a capital is one whose book needs a snapshot.
     fn settle(streams: &mut Streams, wanted: &str) -> Vec<String> {
         let order = |name: char| {
-            let order = Order { book: Some(String::new()), generation: name.into() };
+            let order = Order { book: Some(String::new()), generation: name.into(), opening: 0 };
             (name.to_lowercase().to_string(), order)
         };
         let (orders, mut log) = (wanted.chars().map(order).collect(), Vec::new());

@@ -17,6 +17,9 @@ const MAX_HELD_LEVELS: usize = 20_000;
 /// Where changes have no numbers, a book that this many in a row leave crossed has missed one.
 const CROSSED_FOR_TOO_LONG: u8 = 3;
 
+/// How many levels a side are compared with a snapshot. Binance's have no more.
+const COMPARED_LEVELS: usize = 1000;
+
 /// How a change tells its place. A book's position is in the same terms.
 #[derive(Debug, Clone, Copy)]
 pub enum Place {
@@ -53,6 +56,8 @@ pub struct Book {
     phase: Phase,
     levels: Levels,
     seq: u64,
+    /// How many updates have come, of use or not.
+    updates: u64,
     held: VecDeque<(Place, Sides)>,
     held_levels: usize,
     stale_notice: Option<Bytes>,
@@ -104,6 +109,7 @@ impl Book {
             phase: Phase::Closed,
             levels: Levels::default(),
             seq: 0,
+            updates: 0,
             held: VecDeque::new(),
             held_levels: 0,
             stale_notice: None,
@@ -124,6 +130,17 @@ impl Book {
             (_, Some(notice)) => Shown::Stale(notice.clone()),
             (_, None) => Shown::Nothing,
         }
+    }
+
+    /// While it is live, a number that rises with each update.
+    pub fn pulse(&self) -> Option<u64> {
+        matches!(self.phase, Phase::Live { .. }).then_some(self.updates)
+    }
+
+    /// Whether a snapshot shows a change that it lacks. A position can move on with no change.
+    pub fn is_behind(&self, position: u64, sides: &Sides) -> bool {
+        matches!(self.phase, Phase::Live { position: ours, .. } if ours < position)
+            && !self.levels.agrees_with(&Levels::new(sides), COMPARED_LEVELS)
     }
 
     /// Its stream is open.
@@ -156,6 +173,7 @@ impl Book {
     }
 
     pub(super) fn change(&mut self, place: Place, changes: Sides, batch: &mut Batch) {
+        self.updates += 1;
         let Phase::Live { position, is_fresh, crossed } = self.phase else {
             self.open(batch);
             return self.hold(place, changes);
@@ -209,6 +227,7 @@ impl Book {
 
     /// For a venue that sends the whole book each time.
     pub(super) fn replace(&mut self, sides: &Sides, batch: &mut Batch) {
+        self.updates += 1;
         let Phase::Live { .. } = self.phase else { return self.restart(0, sides, batch) };
         let next = Levels::new(sides);
         let changes = self.levels.changes_to(&next);

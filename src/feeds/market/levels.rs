@@ -68,6 +68,16 @@ impl Levels {
         }
     }
 
+    /// Whether the best `depth` levels a side are the same, as numbers.
+    pub fn agrees_with(&self, other: &Self, depth: usize) -> bool {
+        let values = |levels: &Self| {
+            let Sides { bids, asks } = levels.top(depth);
+            let value = |level: &Level| (level.price, level.size.to_decimal().ok());
+            [bids, asks].map(|side| side.iter().map(value).collect::<Vec<_>>())
+        };
+        values(self) == values(other)
+    }
+
     pub fn is_crossed(&self) -> bool {
         self.bids.get_max().zip(self.asks.get_min()).is_some_and(|(bid, ask)| bid.0 >= ask.0)
     }

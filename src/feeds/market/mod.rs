@@ -17,9 +17,8 @@ use foldhash::{HashMap, fast::RandomState};
 use indexmap::IndexMap;
 use wirehub_protocols::{Channel, Message, State};
 
-use self::book::Book;
 pub use self::{
-    book::{Hunger, Place, Shown},
+    book::{Book, Hunger, Place, Shown},
     levels::Levels,
     number::Number,
     shapes::{Candle, Level, Sides, Ticker, Trade},

@@ -63,3 +63,13 @@ fn a_live_feed_keeps_a_book_only_while_some_view_of_it_is_wanted() {
     assert_eq!(step(&["top.a.5"]), ("s".into(), String::new()));
     assert_eq!(step(&[]), ("!".into(), "f.book.a".into()));
 }
+
+#[test]
+fn only_a_later_snapshot_with_other_levels_shows_that_a_book_is_behind() {
+    let mut market = Market::new("f", true);
+    market.join_book("a", 10, &bid(1, 1)).unwrap();
+    let respelled = serde_json::from_str(r#"{"bids":[["1.0","1.00"]]}"#).unwrap();
+    let book = market.book("a").unwrap();
+    assert!(book.is_behind(11, &bid(1, 2)));
+    assert!(!book.is_behind(10, &bid(1, 2)) && !book.is_behind(11, &respelled));
+}

@@ -143,6 +143,10 @@ impl Venue for Htx {
     fn decoder(&self, _: Option<&str>) -> Box<dyn Decoder> {
         Box::<Frames>::default()
     }
+
+    fn repeats_books(&self) -> bool {
+        true
+    }
 }
 
 impl Decoder for Frames {
