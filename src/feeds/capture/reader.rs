@@ -97,6 +97,14 @@ impl Capture {
         if text.is_empty() {
             return Ok(length);
         }
+        if let Some((time, frame)) = read_as_usual(text) {
+            frames.push(Recorded {
+                line_number: self.line_number,
+                time,
+                event: Event::Frame(frame),
+            });
+            return Ok(length);
+        }
         let line: Line = serde_json::from_slice(text)
             // serde_json's own line number is always 1.
             .map_err(|cause| {
@@ -118,6 +126,23 @@ impl Capture {
         frames.push(Recorded { line_number: self.line_number, time, event });
         Ok(length)
     }
+}
+
+/// The time and frame of a line that is laid out as a recorder does it, and escapes only quotes.
+/// A frame has one every few bytes, and a general parser stops at each.
+fn read_as_usual(line: &[u8]) -> Option<(f64, Bytes)> {
+    let (time, rest) = str::from_utf8(line).ok()?.strip_prefix(r#"{"t":"#)?.split_once(',')?;
+    let escaped = rest.strip_prefix(r#""ws":""#)?.strip_suffix(r#""}"#)?;
+    let mut frame = vec![0; escaped.len()];
+    let (mut length, mut is_escaped, mut is_usual) = (0, false, true);
+    for byte in escaped.bytes() {
+        is_usual &= ((byte == b'"') == is_escaped) & (byte >= b' ');
+        is_escaped = byte == b'\\';
+        frame[length] = byte;
+        length += usize::from(!is_escaped);
+    }
+    frame.truncate(length);
+    (is_usual && !is_escaped).then_some((serde_json::from_str(time).ok()?, frame.into()))
 }
 
 #[cfg(test)]
@@ -153,6 +178,20 @@ mod tests {
             ];
             assert_eq!(read(file), (expected, Ok(false)));
         }
+    }
+
+    #[test]
+    fn the_short_cut_reads_a_frame_as_json_does_or_not_at_all() {
+        let pieces = ["", "a", "é", "\"", "\\", "\\\"", "n", "\t"];
+        for number in 0..pieces.len().pow(4) {
+            let text = [1, 8, 64, 512].map(|unit| pieces[number / unit % 8]).concat();
+            let line = format!(r#"{{"t":1.5,"ws":"{text}"}}"#);
+            if let Some((time, frame)) = read_as_usual(line.as_bytes()) {
+                let Line { t, ws, .. } = serde_json::from_str(&line).unwrap();
+                assert_eq!((time, frame), (t, ws.unwrap().into()), "{line}");
+            }
+        }
+        assert_eq!(read_as_usual(br#"{"t":2,"ws":"[\"a\"]"}"#), Some((2.0, r#"["a"]"#.into())));
     }
 
     #[test]
