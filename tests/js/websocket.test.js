@@ -31,9 +31,8 @@ test("Autobahn's 247 protocol cases pass", async (t) => {
 });
 
 // All of sections 12 and 13 would take a debug build too long; CONTRIBUTING.md has the command.
-// kosoku 0.1.0 fails in its own code on the binary groups, 12.2 and 12.5: the next test stands in.
-test("a case from each of Autobahn's compression groups for text passes", async (t) => {
-  assert.equal(await autobahn(t, ["-i", "12.*.3", "-i", "13.*.3", "-x", "12.2.*", "-x", "12.5.*"]), 10);
+test("a case from each of Autobahn's compression groups passes", async (t) => {
+  assert.equal(await autobahn(t, ["-i", "12.*.1", "-i", "13.*.3"]), 12);
 });
 
 test("compressed binary messages are echoed, whole or in fragments", async (t) => {

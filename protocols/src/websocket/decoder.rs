@@ -249,14 +249,14 @@ mod tests {
     fn size_is_limited_by_header_by_sum_and_after_inflating() {
         let huge_header = [&[0x82, 0xFF][..], &[0xFF; 8], &[0; 4]].concat();
         let fragments = [frame(0x02, &[0; 60]), frame(0x80, &[0; 41])].concat();
-        let bomb = frame(0xC2, &deflate::compress(&[0; 101], 15).unwrap());
+        let bomb = frame(0xC2, &deflate::compress(&[0; 101], 15));
         for bytes in [huge_header, fragments, bomb] {
             assert_eq!(
                 decode_in_steps(&bytes, 64, true),
                 Err(CloseReason::TooLarge { limit: 100 })
             );
         }
-        let fits = frame(0xC2, &deflate::compress(&[0; 100], 15).unwrap());
+        let fits = frame(0xC2, &deflate::compress(&[0; 100], 15));
         let whole = Incoming::Message(FrameKind::Binary, [0; 100][..].into());
         assert_eq!(decode_in_steps(&fits, 64, true).unwrap(), [whole]);
     }

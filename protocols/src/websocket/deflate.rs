@@ -13,8 +13,6 @@ use crate::CloseReason;
 
 /// The empty block that ends a flush. Senders remove it and receivers put it back (section 7.2).
 const FLUSH_MARKER: [u8; 4] = [0, 0, 0xFF, 0xFF];
-/// Shorter messages hardly ever shrink.
-const MIN_WORTHWHILE_BYTES: usize = 64;
 
 thread_local! {
     static COMPRESSORS: RefCell<BTreeMap<u8, Compress>> = RefCell::default();
@@ -66,23 +64,23 @@ fn accept(offer: &str) -> Option<DeflateAgreement> {
     Some(agreement)
 }
 
-/// `None` unless the result is smaller than `payload`.
-pub(super) fn compress(payload: &[u8], window_bits: u8) -> Option<Vec<u8>> {
-    if payload.len() < MIN_WORTHWHILE_BYTES {
-        return None;
-    }
+pub(super) fn compress(payload: &[u8], window_bits: u8) -> Vec<u8> {
     COMPRESSORS.with_borrow_mut(|compressors| {
         let compressor = compressors.entry(window_bits).or_insert_with(|| {
             Compress::new_with_window_bits(Compression::default(), false, window_bits)
         });
         compressor.reset();
-        let mut out = Vec::with_capacity(payload.len() + FLUSH_MARKER.len());
-        compressor.compress_vec(payload, &mut out, FlushCompress::Sync).ok()?;
-        // The flush is complete only if room was left over.
-        (out.len() < payload.len() + FLUSH_MARKER.len()).then(|| {
-            out.truncate(out.len() - FLUSH_MARKER.len());
-            out
-        })
+        let mut out = Vec::new();
+        // The flush is complete once it leaves room over.
+        while out.len() == out.capacity() {
+            let rest = &payload[compressor.total_in() as usize..];
+            out.reserve_exact(rest.len() + 64);
+            compressor
+                .compress_vec(rest, &mut out, FlushCompress::Sync)
+                .expect("a fresh compressor with room cannot fail");
+        }
+        out.truncate(out.len() - FLUSH_MARKER.len());
+        out
     })
 }
 
@@ -139,10 +137,22 @@ mod tests {
     }
 
     #[test]
-    fn only_what_shrinks_is_compressed() {
-        let text = "0.00000000,".repeat(10_000);
-        assert_eq!(inflate(&compress(text.as_bytes(), 9).unwrap(), text.len()).unwrap(), text);
-        assert_eq!(compress(&(0..=255).collect::<Vec<u8>>(), 15), None);
+    fn what_is_compressed_inflates_again_whether_or_not_it_shrinks() {
+        let noise = |length| {
+            (0..length)
+                .map(|n: u64| (n.wrapping_pow(5) % 251) as u8 ^ (n >> 8) as u8)
+                .collect::<Vec<_>>()
+        };
+        let text = "0.00000000,".repeat(10_000).into_bytes();
+        assert!(compress(&text, 9).len() < text.len() / 10);
+        for payload in [text, noise(0), noise(1), noise(200), noise(1 << 20)] {
+            for window_bits in [9, 15] {
+                assert_eq!(
+                    inflate(&compress(&payload, window_bits), payload.len()).unwrap(),
+                    payload
+                );
+            }
+        }
     }
 
     #[test]

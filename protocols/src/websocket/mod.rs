@@ -22,12 +22,9 @@ pub fn write_message(kind: FrameKind, payload: &[u8], out: &mut Vec<u8>) {
     write_frame(FINAL | opcode(kind), payload, out);
 }
 
-/// Writes the message compressed if that makes it smaller, as RFC 7692 leaves to the sender.
+/// Compresses even what does not shrink. RFC 7692 allows a mix, but not every client takes one.
 pub fn write_compressed(kind: FrameKind, payload: &[u8], window_bits: u8, out: &mut Vec<u8>) {
-    match deflate::compress(payload, window_bits) {
-        Some(compressed) => write_frame(FINAL | COMPRESSED | opcode(kind), &compressed, out),
-        None => write_message(kind, payload, out),
-    }
+    write_frame(FINAL | COMPRESSED | opcode(kind), &deflate::compress(payload, window_bits), out);
 }
 
 pub fn write_ping(out: &mut Vec<u8>) {
