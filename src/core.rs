@@ -9,6 +9,7 @@ use wirehub_protocols::{Authority, Channel, ConnectionId, Message, Refusal};
 
 use crate::{
     access::{Access, Guards, Identity, Users, Verifier},
+    bridges::Buffers,
     broker::{Broker, Outbox},
     config::{Config, User},
     store::Store,
@@ -25,6 +26,7 @@ pub struct Core {
     pub metrics: Metrics,
     pub breakers: Arc<Breakers>,
     pub rests: Rests,
+    pub bridges: Buffers,
     pub connections: DashMap<ConnectionId, Arc<Outbox>, RandomState>,
     /// Turns true at shutdown, once the connections have closed. Work that should be finished first
     /// holds a receiver, and the hub waits a little for those to be dropped.
@@ -41,7 +43,7 @@ impl Core {
         let guards = Arc::new(Guards {
             feeds: config.feeds.iter().map(|feed| feed.name.to_string()).collect(),
             app_prefixes: config.pusher.prefixes(),
-            bridges: Vec::new(),
+            bridges: config.bridges.iter().map(|bridge| bridge.name.clone()).collect(),
         });
         let auth = &config.auth;
         let secret = auth.jwt_secret.as_ref().map(|secret| secret.expose());
@@ -61,6 +63,7 @@ impl Core {
             tables: Tables::open(&config, &broker)?,
             rests: Rests::new(breakers.clone()),
             breakers,
+            bridges: Buffers::default(),
             config,
             access,
             broker,
@@ -97,6 +100,7 @@ impl Core {
         allowed
             .and_then(|()| self.tables.admit(message))
             .and_then(|()| self.broker.admit(message))
+            .and_then(|()| self.bridges.admit(message))
             .inspect_err(|refusal| self.metrics.note_refusal(who, refusal))
     }
 }

@@ -2,6 +2,7 @@
 //! is the map of what is inside.
 
 mod access;
+mod bridges;
 mod broker;
 mod cli;
 mod client;

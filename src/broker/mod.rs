@@ -162,6 +162,11 @@ impl Broker {
         }
     }
 
+    /// See [`GuardDepth`].
+    pub fn guard_depth(&self, channel: &Channel) -> usize {
+        (self.guard_depth)(channel)
+    }
+
     /// The live retained value of `channel`.
     pub fn retained(&self, channel: &Channel) -> Option<Arc<Message>> {
         self.retained.lock_channel(channel).last(channel).cloned()

@@ -4,6 +4,7 @@ use std::{io::Write, num::NonZeroU16, path::PathBuf};
 
 use super::banner;
 use crate::{
+    bridges,
     config::{Config, Override},
     core::Core,
     feeds,
@@ -70,6 +71,7 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     let stop = stop_signal()?;
     let core = Core::new(config)?;
     feeds::start(&core)?;
+    bridges::start(&core)?;
     let server = Server::start(&core)?;
     // A closed standard output is no reason not to serve.
     _ = std::io::stdout().write_all(banner::text(&core.config, &server).as_bytes());

@@ -1,6 +1,7 @@
 //! The configuration: its keys, their defaults, and the rules between them.
 
 pub mod breaker;
+pub mod bridges;
 pub mod channels;
 pub mod datasets;
 mod document;
@@ -45,6 +46,7 @@ pub struct Config {
     pub channels: Vec<channels::ChannelRule>,
     pub datasets: Vec<datasets::DatasetConfig>,
     pub feeds: Vec<feeds::FeedConfig>,
+    pub bridges: Vec<bridges::BridgeConfig>,
     /// There is no file and no access setting, so anyone on this machine may do anything.
     #[serde(skip)]
     pub is_open_for_trying: bool,
@@ -150,6 +152,7 @@ impl Config {
         }
         // Only now are the feeds known.
         self.pusher.check(&self.feeds)?;
+        bridges::check(&self)?;
         if self.is_open_for_trying {
             let everything: Box<[_]> = Pattern::parse("#").into_iter().collect();
             self.auth.anonymous = Some(Grant {

@@ -50,6 +50,7 @@ pub enum Space {
     Queues = 3,
     Sessions = 4,
     Tables = 5,
+    Bridges = 6,
 }
 
 impl Store {

@@ -42,6 +42,8 @@ struct Board {
     idle: Report,
     /// If not, being idle is not retained, or every wildcard would hear of it.
     is_followed: bool,
+    /// Follows every reason.
+    remark: String,
     shown: Option<Report>,
 }
 
@@ -112,9 +114,25 @@ impl Status {
         let channel = Channel::parse(&format!("{name}.{CHANNEL}"))?;
         let reason = "idle: nobody is subscribed".to_owned();
         let idle = Report { state: State::Down, reason, is_warning: false };
-        let board =
-            Board { channel, broker, parts: vec![None], idle, is_followed: false, shown: None };
+        let board = Board {
+            channel,
+            broker,
+            parts: vec![None],
+            idle,
+            is_followed: false,
+            remark: String::new(),
+            shown: None,
+        };
         Ok(Self { board: Arc::new(Mutex::new(board)), part: 0 })
+    }
+
+    /// Tells of something that stays true whatever the state, in place of the last such remark.
+    pub fn remark(&self, remark: &str) {
+        let remark = &remark[..remark.floor_char_boundary(MAX_REASON_BYTES)];
+        let mut board = self.board.lock();
+        tracing::warn!(remark, "{}", board.channel);
+        board.remark = format!("; {remark}");
+        board.show_worst();
     }
 
     fn tell(&self, state: State, reason: &str, is_warning: bool) {
@@ -151,9 +169,10 @@ impl Board {
         if !is_kept && self.shown.is_none() {
             return;
         }
-        let report = worst.unwrap_or(&self.idle);
-        if self.shown.as_ref() != Some(report) {
-            self.show(report.clone(), false);
+        let mut report = worst.unwrap_or(&self.idle).clone();
+        report.reason.push_str(&self.remark);
+        if self.shown.as_ref() != Some(&report) {
+            self.show(report, false);
         }
         if !is_kept {
             self.broker.forget(&self.channel);

@@ -69,6 +69,19 @@ impl History {
         self.rules.find(channel).map(|_| self.lock([channel]).backlog(channel, since))
     }
 
+    pub fn is_durable(&self, channel: &Channel) -> bool {
+        self.rules.find(channel).is_some_and(|policy| policy.is_durable)
+    }
+
+    /// The durable channels that have had a message.
+    pub fn durable_channels(&self) -> Vec<Channel> {
+        let mut channels = Vec::new();
+        for shard in self.shards.each() {
+            channels.extend(shard.keys().filter(|channel| self.is_durable(channel)).cloned());
+        }
+        channels
+    }
+
     pub(super) fn admit(&self, message: &Message) -> Result<(), Refusal> {
         let channel = &message.channel;
         let Some(policy) = self.rules.find(channel).filter(|policy| policy.is_durable) else {
