@@ -182,6 +182,15 @@ impl Bridge {
     }
 }
 
+/// Gives an inward message one of the other side's headers, of which `event` is the event name.
+pub fn add_header(message: &mut Message, name: &str, value: &str) {
+    if name == "event" {
+        message.event.get_or_insert_with(|| value.into());
+    } else {
+        message.headers.push((name.into(), value.into()));
+    }
+}
+
 impl<M: Method> Method for Guarded<M> {
     fn guard_depth(&self) -> usize {
         self.0.guard_depth().max(1)

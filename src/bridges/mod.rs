@@ -3,19 +3,28 @@
 //! A [`Kind`] speaks one protocol. Its [`Bridge`] does all that the kinds share: names and [`rule`]s,
 //! the [`outward`] buffer, [`loops`], and the status.
 
+mod addresses;
+#[cfg(feature = "amqp")]
+mod amqp;
+#[cfg(feature = "amqp1")]
+mod amqp1;
 mod bridge;
 mod cursors;
 mod loops;
 mod losses;
+#[cfg(feature = "mqtt-bridge")]
+mod mqtt;
 mod outward;
 mod rule;
+mod stomp;
+mod wire;
 
 use std::{convert::Infallible, sync::Arc};
 
 use anyhow::{Context, anyhow};
 
 pub use self::{
-    bridge::Bridge,
+    bridge::{Bridge, add_header},
     outward::{Buffers, Outgoing},
     rule::Rule,
 };
@@ -32,7 +41,13 @@ use crate::{
 
 /// Each `kind` of the configuration.
 const KINDS: &[(&str, Prepare)] = &[
-    // KINDS
+    #[cfg(feature = "amqp")]
+    ("amqp", prepare::<amqp::Amqp>),
+    #[cfg(feature = "amqp1")]
+    ("amqp1", prepare::<amqp1::Amqp1>),
+    #[cfg(feature = "mqtt-bridge")]
+    ("mqtt", prepare::<mqtt::Mqtt>),
+    ("stomp", prepare::<stomp::Stomp>),
 ];
 
 /// One protocol's client. The supervisor connects and serves it again after each failure.
@@ -118,7 +133,7 @@ impl<K: Kind> Link for Supervised<K> {
     async fn needed(&mut self) {}
 
     fn breaker(&self) -> Option<Breaker> {
-        Some(self.bridge.core().breakers.get(self.bridge.name()))
+        Some(self.bridge.core().breakers.get(&format!("bridge.{}", self.bridge.name())))
     }
 
     async fn connect(&mut self) -> Result<K::Connection, Failure> {

@@ -64,7 +64,7 @@ impl Failure {
 pub async fn supervise(mut link: impl Link, mut status: Status) {
     let mut backoff = Backoff::default();
     let mut next_attempt = Instant::now();
-    let mut last_failure = None;
+    let mut last_failure: Option<String> = None;
     loop {
         // A wait that the other side asked for holds even if subscribers leave and come back.
         sleep_until(next_attempt).await;
@@ -74,7 +74,7 @@ pub async fn supervise(mut link: impl Link, mut status: Status) {
             link.needed().await;
         }
         let permit = match link.breaker() {
-            Some(breaker) => Some(admission(&breaker, &mut status).await),
+            Some(breaker) => Some(admission(&breaker, &mut status, last_failure.as_deref()).await),
             None => None,
         };
         match last_failure.take() {
@@ -112,9 +112,12 @@ pub async fn supervise(mut link: impl Link, mut status: Status) {
     }
 }
 
-async fn admission(breaker: &Breaker, status: &mut Status) -> Permit {
+async fn admission(breaker: &Breaker, status: &mut Status, cause: Option<&str>) -> Permit {
     match breaker.permit() {
         Ok(permit) => return permit,
+        Err(open) if let Some(cause) = cause => {
+            status.warn(State::Down, &format!("{cause}; {open}"))
+        }
         Err(open) => status.warn(State::Down, &open.to_string()),
     }
     breaker.admitted().await

@@ -129,7 +129,7 @@ pub fn salvage_receipt(frame: &[u8], version: Option<Version>) -> Option<Box<str
     split_header(line, version).ok().map(|(_, value)| value.into())
 }
 
-fn header_lines(head: &str, version: Option<Version>) -> impl Iterator<Item = &str> {
+pub fn header_lines(head: &str, version: Option<Version>) -> impl Iterator<Item = &str> {
     let allows_crlf = allows_crlf(version);
     head.split('\n')
         .skip(1)
@@ -137,7 +137,7 @@ fn header_lines(head: &str, version: Option<Version>) -> impl Iterator<Item = &s
         .take_while(|line| !line.is_empty())
 }
 
-fn split_header(
+pub fn split_header(
     line: &str,
     version: Option<Version>,
 ) -> Result<(Cow<'_, str>, Cow<'_, str>), CloseReason> {

@@ -1,5 +1,6 @@
 //! STOMP 1.0, 1.1 and 1.2.
 
+pub mod client;
 mod consumers;
 mod delivery;
 mod destination;

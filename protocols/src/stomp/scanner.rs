@@ -13,33 +13,56 @@ const MAX_HEADERS: usize = 128;
 const MAX_LINE_BYTES: usize = 16 << 10;
 
 /// A whole frame, cut from the input without a copy.
-pub struct RawFrame {
-    pub command: Command,
+pub struct RawFrame<C = Command> {
+    pub command: C,
     /// The command and header lines, and the empty line after them.
     pub head: Bytes,
     pub body: Bytes,
 }
 
 /// How far the frame at the start of the input has been read, so that no byte is searched twice.
-#[derive(Default)]
-pub struct Scanner {
+pub struct Scanner<C = Command> {
     searched: usize,
     /// Where the next line starts or, once the head is complete, the body.
     next_start: usize,
-    command: Option<Command>,
+    command: Option<C>,
     headers: usize,
     content_length: Option<usize>,
     has_head: bool,
 }
 
-impl Scanner {
+/// The commands of one side of a connection.
+pub trait Verb: Copy {
+    fn read(line: &[u8]) -> Result<Self, CloseReason>;
+}
+
+impl Verb for Command {
+    fn read(line: &[u8]) -> Result<Self, CloseReason> {
+        Self::parse(line)
+    }
+}
+
+impl<C> Default for Scanner<C> {
+    fn default() -> Self {
+        Self {
+            searched: 0,
+            next_start: 0,
+            command: None,
+            headers: 0,
+            content_length: None,
+            has_head: false,
+        }
+    }
+}
+
+impl<C: Verb> Scanner<C> {
     /// Takes the next frame from `input`, once it is all there. A bad frame stays in `input`.
     pub fn next(
         &mut self,
         input: &mut BytesMut,
         version: Option<Version>,
         limit: usize,
-    ) -> Result<Option<RawFrame>, CloseReason> {
+    ) -> Result<Option<RawFrame<C>>, CloseReason> {
         if self.searched == 0 {
             // Heart-beats, and the line ends that may follow a frame.
             input.advance(input.iter().take_while(|byte| matches!(byte, b'\n' | b'\r')).count());
@@ -84,7 +107,7 @@ impl Scanner {
 
     fn take_line(&mut self, line: &[u8]) -> Result<(), CloseReason> {
         if self.command.is_none() {
-            self.command = Some(Command::parse(line)?);
+            self.command = Some(C::read(line)?);
         } else if line.is_empty() {
             self.has_head = true;
         } else if self.headers == MAX_HEADERS {
