@@ -16,6 +16,7 @@ mod state;
 #[cfg(test)]
 mod testing;
 
+pub mod apprtc;
 pub mod echo;
 pub mod event_stream;
 pub mod json;

@@ -1,5 +1,6 @@
 //! The configuration: its keys, their defaults, and the rules between them.
 
+mod apprtc;
 pub mod breaker;
 pub mod bridges;
 pub mod channels;
@@ -40,6 +41,7 @@ pub struct Config {
     pub stomp: NativeListener,
     pub pusher: pusher::PusherConfig,
     pub signalr: signalr::SignalRConfig,
+    pub apprtc: Option<apprtc::AppRtcConfig>,
     pub rpc: rpc::RpcConfig,
     pub breaker: breaker::BreakerConfig,
     pub queues: queues::QueuesConfig,

@@ -28,6 +28,7 @@ pub fn router(core: &Arc<Core>) -> anyhow::Result<Router> {
         .merge(sockets::routes(core))
         .merge(signalr::routes(core)?)
         .merge(pusher::routes(core)?)
+        .merge(super::apprtc::routes(core))
         .merge(call::routes(core)?)
         .merge(breakers::routes())
         .route("/api/publish", post(api::publish))

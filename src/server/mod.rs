@@ -2,6 +2,7 @@
 //! driver that runs a protocol over a transport.
 
 mod api;
+mod apprtc;
 mod backup;
 mod breakers;
 mod call;

@@ -22,10 +22,11 @@ pub enum ProtocolName {
     Pusher,
     EventStream,
     Echo,
+    AppRtc,
 }
 
-const PROTOCOL_LABELS: [&str; 8] =
-    ["sgc", "dataset", "stomp", "mqtt", "signalr", "pusher", "sse", "echo"];
+const PROTOCOL_LABELS: [&str; 9] =
+    ["sgc", "dataset", "stomp", "mqtt", "signalr", "pusher", "sse", "echo", "apprtc"];
 
 #[derive(Default)]
 pub struct Metrics {

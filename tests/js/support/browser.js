@@ -31,10 +31,17 @@ export async function servePage(t, handle = (_request, response) => response.wri
   return `http://127.0.0.1:${server.address().port}`;
 }
 
+/** Resolves to Playwright's browser, started with the further command-line `flags`. */
+export async function launchChromium(t, flags = []) {
+  const args = ["--disable-gpu", "--disable-quic", ...flags];
+  const browser = await chromium.launch({ executablePath: findChromium(), args });
+  t.after(() => browser.close());
+  return browser;
+}
+
 /** Opens `url`, and loads the script files `scripts` into it. Resolves to Playwright's page. */
 export async function openPage(t, url, scripts = []) {
-  const browser = await chromium.launch({ executablePath: findChromium(), args: ["--disable-gpu", "--disable-quic"] });
-  t.after(() => browser.close());
+  const browser = await launchChromium(t);
   const page = await browser.newPage();
   page.setDefaultTimeout(60_000);
   await page.goto(url);
