@@ -10,6 +10,7 @@ mod amqp;
 mod amqp1;
 mod bridge;
 mod cursors;
+mod link;
 mod loops;
 mod losses;
 #[cfg(feature = "mqtt-bridge")]
@@ -48,6 +49,12 @@ const KINDS: &[(&str, Prepare)] = &[
     #[cfg(feature = "mqtt-bridge")]
     ("mqtt", prepare::<mqtt::Mqtt>),
     ("stomp", prepare::<stomp::Stomp>),
+    ("websocket", prepare::<link::Link<link::WebSocket>>),
+    ("pusher", prepare::<link::Link<link::Pusher>>),
+    ("signalr", prepare::<link::Link<link::SignalR>>),
+    ("signalr-classic", prepare::<link::Link<link::Classic>>),
+    ("discord", prepare::<link::Link<link::Discord>>),
+    ("cometbft", prepare::<link::Link<link::CometBft>>),
 ];
 
 /// One protocol's client. The supervisor connects and serves it again after each failure.

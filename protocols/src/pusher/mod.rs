@@ -15,3 +15,4 @@ pub use api::sign_request;
 pub use app::{App, Limits, Settings};
 pub use connection::Pusher;
 pub use handshake::{Rejection, check_version};
+pub use signature::Secret;

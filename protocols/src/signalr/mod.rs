@@ -17,6 +17,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::{Buf, BytesMut};
 
+pub use self::wire::kind;
 use self::{
     encoder::Spelling,
     ledger::Ledger,

@@ -27,6 +27,14 @@ impl Http {
     }
 
     pub async fn send(&self, request: &Request) -> Result<Response, (Fault, String)> {
+        self.send_json(request, None).await
+    }
+
+    pub async fn send_json(
+        &self,
+        request: &Request,
+        body: Option<String>,
+    ) -> Result<Response, (Fault, String)> {
         let client = self.client.get_or_init(|| self.build().map_err(describe));
         let client = client.as_ref().map_err(|cause| (Fault::Connect, cause.clone()))?;
         let mut url = self.base.clone();
@@ -34,7 +42,10 @@ impl Http {
         url.set_query(Some(request.query.as_str()).filter(|query| !query.is_empty()));
 
         let mut outgoing = client.request(request.verb.clone(), url);
-        if request.verb != reqwest::Method::GET {
+        if let Some(json) = body {
+            outgoing =
+                outgoing.header(reqwest::header::CONTENT_TYPE, "application/json").body(json);
+        } else if request.verb != reqwest::Method::GET {
             // Some front ends answer 411 to a POST that does not state its length.
             outgoing = outgoing.header(reqwest::header::CONTENT_LENGTH, 0);
         }

@@ -18,8 +18,11 @@ use reqwest::{
 };
 use url::Url;
 
-pub use self::budget::{Limits, Rate};
-use self::{budget::Budget, http::Http};
+use self::budget::Budget;
+pub use self::{
+    budget::{Limits, Rate},
+    http::Http,
+};
 use super::{
     breaker::{Breaker, Breakers, Fault, Open, now, seconds},
     proxy::Proxy,
