@@ -145,7 +145,8 @@ impl Amqp1 {
                 senders.insert(address.clone(), sender);
             }
             if let Some(sender) = senders.get_mut(&address) {
-                let outcome = sender.send_batchable(letter(&outgoing)).await.map_err(broken)?;
+                let outcome =
+                    sender.send_batchable(letter(&outgoing, &address)).await.map_err(broken)?;
                 outcomes.push(outcome.map(move |outcome| (id, outcome)));
             }
         }
@@ -185,7 +186,9 @@ async fn receive(
     prefix: &str,
     bridge: &Bridge,
 ) -> Result<Infallible, Failure> {
-    let name = name_of(address, prefix);
+    // A message with no subject is named by what comes before any wildcard.
+    let fixed = address.split(['*', '#']).next().unwrap_or_default().trim_end_matches('.');
+    let name = name_of(fixed, prefix);
     loop {
         let (delivery, letter) = receiver.recv::<Body<Value>>().await.map_err(broken)?.into_parts();
         // Under a wildcard, the subject is the routing key.
@@ -248,13 +251,14 @@ fn message(name: &str, letter: Letter<Body<Value>>, bridge: &Bridge) -> Option<M
     Some(message)
 }
 
-fn letter(outgoing: &Outgoing) -> Letter<Data> {
+fn letter(outgoing: &Outgoing, address: &str) -> Letter<Data> {
     let headers =
         outgoing.headers().map(|(name, value)| (name.to_owned(), SimpleValue::from(value)));
     let content_type = outgoing.message.content_type.as_deref().map(Symbol::from);
+    let subject = address.strip_prefix("/topic/").map(str::to_owned);
     Letter::builder()
         .header(Header { durable: true, ..Header::default() })
-        .properties(Properties { content_type, ..Properties::default() })
+        .properties(Properties { subject, content_type, ..Properties::default() })
         .application_properties(ApplicationProperties(headers.collect()))
         .data(Binary::from(outgoing.message.payload.to_vec()))
         .build()

@@ -5,10 +5,14 @@ use std::{
     future::poll_fn,
     sync::{Arc, OnceLock},
     task::{Context, Poll},
+    time::Duration,
 };
 
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::{
+    sync::{Notify, watch},
+    time::{Instant, sleep},
+};
 use wirehub_protocols::{
     Channel, ConnectionId, Encoded, Encoder, Form, Framing, Message, Pattern, Refusal,
 };
@@ -24,6 +28,9 @@ use crate::{
 /// The most that may be sent and not yet confirmed.
 const WINDOW_MESSAGES: usize = 100;
 const WINDOW_BYTES: usize = 4 << 20;
+
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
+const DRAIN_RECHECK: Duration = Duration::from_millis(10);
 
 /// A message for the other side.
 #[derive(Clone)]
@@ -152,6 +159,7 @@ impl Buffer {
             poll_fn(|context| filled.fill(&outbox, context)).await;
             drop(wants);
         });
+        tokio::spawn(buffer.clone().drain_at(core.last_call.subscribe()));
         Ok(buffer)
     }
 
@@ -185,6 +193,31 @@ impl Buffer {
     /// What is unconfirmed will be sent again.
     pub fn rewind(&self) {
         self.state.lock().unsent = 0;
+    }
+
+    /// Holds up the shutdown a little, for what would not outlast it.
+    async fn drain_at(self: Arc<Self>, mut last_call: watch::Receiver<bool>) {
+        _ = last_call.wait_for(|is_time| *is_time).await;
+        let deadline = Instant::now() + DRAIN_TIMEOUT;
+        loop {
+            sleep(DRAIN_RECHECK).await;
+            let state = self.state.lock();
+            let unconfirmed = state
+                .window
+                .iter()
+                .filter(|(sent, is_done)| !is_done && !self.is_durable(&sent.message));
+            match state.waiting.len() + unconfirmed.count() {
+                0 => return,
+                count if Instant::now() >= deadline => {
+                    return tracing::warn!(
+                        bridge = self.bridge,
+                        count,
+                        "messages were never confirmed"
+                    );
+                }
+                _ => {}
+            }
+        }
     }
 
     fn admit(&self, channel: &Channel) -> Result<(), Refusal> {

@@ -40,8 +40,8 @@ export async function listen(t, hub, ...patterns) {
 }
 
 /** A hub with the bridge `b`. `status(check)` waits until the latest status passes, and returns it. */
-export async function startBridge(t, kind, keys, more = "") {
-  const hub = await startHub(t, `${more}\n${ACCESS}\n[[bridges]]\nname = "b"\nkind = "${kind}"\n${keys}`);
+export async function startBridge(t, kind, keys, more = "", options = {}) {
+  const hub = await startHub(t, `${more}\n${ACCESS}\n[[bridges]]\nname = "b"\nkind = "${kind}"\n${keys}`, options);
   const [heard, statuses] = [await listen(t, hub, "b.in.#"), await listen(t, hub, "b.status")];
   const status = (check) =>
     until(() => statuses.items.slice(-1).find(({ data }) => check(data))?.data, `a status of ${kind}`).catch((error) => {

@@ -30,6 +30,13 @@ export async function freePort() {
   }
 }
 
+/** A server's handler that joins each connection to `port`. */
+export const relayTo = (port) => (near) => {
+  const far = connect(port, "127.0.0.1");
+  near.on("error", () => far.destroy()).pipe(far);
+  far.on("error", () => near.destroy()).pipe(near);
+};
+
 function isListening(port) {
   const socket = connect(port, "127.0.0.1");
   return once(socket, "connect").then(Boolean, () => false).finally(() => socket.destroy());
@@ -145,7 +152,6 @@ export async function stompClient(t, port) {
   const socket = connect(port, "127.0.0.1").on("error", () => {});
   t.after(() => socket.destroy());
   const asWebSocket = { readyState: 1, send: (data) => socket.write(Buffer.from(data)), close: () => socket.destroy() };
-  socket.on("connect", () => asWebSocket.onopen());
   socket.on("data", (bytes) => asWebSocket.onmessage({ data: new Uint8Array(bytes).buffer }));
   const receipts = new Set();
   const client = new StompClient({

@@ -1,0 +1,164 @@
+// The amqp, amqp1 and stomp bridges against one RabbitMQ, which is killed and restarted once.
+
+import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
+import { once } from "node:events";
+import { mkdtemp, readFile, rm } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { after, test } from "node:test";
+import { createServer } from "node:tls";
+
+import { compliance, listen, startBridge } from "./support/bridges.js";
+import { relayTo, startRabbitMq, stompClient, urlOf } from "./support/brokers.js";
+import { Inbox, until } from "./support/inbox.js";
+
+const cleanups = [];
+after(() => Promise.all(cleanups.map((cleanup) => cleanup())));
+const rabbit = await startRabbitMq({ after: (cleanup) => cleanups.push(cleanup) });
+
+/** Each kind's keys for hearing a routing key of `amq.topic`, and for sending to it by the same name. */
+const KEYS = {
+  amqp: (key, wrong) => `url = "${urlOf("amqp", rabbit.ports.amqp, wrong)}"\nsubscribe = ["${key}"]\nqueue = "${key}"`,
+  amqp1: (key, wrong) => `url = "${urlOf("amqp", rabbit.ports.amqp, wrong)}"\nsubscribe = ["/topic/${key}"]\nprefix = "/topic/"`,
+  stomp: (key, wrong) => `url = "${urlOf("stomp", rabbit.ports.stomp, wrong)}"\nsubscribe = ["/topic/${key}"]`,
+};
+const CAUSES = { amqp: /ACCESS.REFUSED/, amqp1: /cannot log in.*Auth/, stomp: /Access refused/ };
+
+for (const kind of Object.keys(KEYS)) {
+  test(`${kind}: headers cross, and a channel that is mapped both ways has each message once`, async (t) => {
+    const rules = `inward = [{ from = "${kind}-chat.#", to = "chat.#" }]\noutward = [{ from = "chat.#", to = "${kind}-chat.#" }]`;
+    const { hub, heard, live } = await startBridge(t, kind, `${KEYS[kind](`${kind}-chat.#`)}\n${rules}`);
+    const [local, remote, client] = [await listen(t, hub, "chat.#"), new Inbox(), await stompClient(t, rabbit.ports.stomp)];
+    await client.subscribe(`/topic/${kind}-chat.#`, ({ body }) => remote.push(body));
+    await live();
+
+    const described = { event: "said", contentType: "text/plain", headers: { colour: "red: dark" } };
+    await hub.publish("chat.a", "ours", described);
+    const { channel, event, contentType, headers } = await heard.next();
+    assert.deepEqual([channel, event, contentType, headers.colour], [`b.in.${kind}-chat.a`, "said", "text/plain", "red: dark"]);
+    await client.send(`/topic/${kind}-chat.a`, "theirs");
+    assert.equal((await heard.next()).data, "theirs");
+    await hub.publish("chat.a", "last");
+    assert.deepEqual((await local.take(3)).map(({ data }) => data), ["ours", "theirs", "last"]);
+    assert.deepEqual(await remote.take(3), ["ours", "theirs", "last"]);
+  });
+}
+
+test("stomp: 1.0 and 1.1 acknowledge, past the prefetch", async (t) => {
+  const client = await stompClient(t, rabbit.ports.stomp);
+  for (const version of ["1.0", "1.1"]) {
+    const { heard, live } = await startBridge(t, "stomp", `${KEYS.stomp(`v${version}`)}\nversions = ["${version}"]\nprefetch = 1`);
+    await live();
+    for (const text of ["a", "b", "c"]) await client.send(`/topic/v${version}`, text);
+    assert.deepEqual((await heard.take(3)).map(({ data }) => data), ["a", "b", "c"]);
+  }
+});
+
+test("amqp1: an anonymous login sends to a queue and receives from it", async (t) => {
+  const { hub, heard, live } = await startBridge(t, "amqp1", `url = "amqp://127.0.0.1:${rabbit.ports.amqp}"\nsubscribe = ["jobs"]`);
+  await live();
+  const texts = Array.from({ length: 250 }, (_, index) => `job ${index}`);
+  for (const text of texts) await hub.publish("b.out.jobs", text);
+  assert.deepEqual((await heard.take(texts.length)).map(({ channel, data }) => `${channel} ${data}`), texts.map((text) => `b.in.jobs ${text}`));
+});
+
+test("amqp: a return, a key that is too long and a missing virtual host are told", async (t) => {
+  const url = urlOf("amqp", rabbit.ports.amqp);
+  const { hub, status } = await startBridge(t, "amqp", `url = "${url}"\nexchange = "own"\nexchange_type = "direct"`);
+  await hub.publish("b.out.nowhere", "lost");
+  await status(({ reason }) => /lost: 1 .*"nowhere": NO_ROUTE/.test(reason));
+  await hub.publish(`b.out.${"k".repeat(256)}`, "lost");
+  await status(({ state, reason }) => state === "live" && /lost: 2 .*too long/.test(reason));
+  const elsewhere = await startBridge(t, "amqp", `url = "${url}/elsewhere"`);
+  await elsewhere.status(({ reason }) => /vhost elsewhere not found/.test(reason));
+});
+
+test("each kind speaks TLS, to a server that it trusts", async (t) => {
+  const folder = await mkdtemp(join(tmpdir(), "wirehub-"));
+  t.after(() => rm(folder, { recursive: true }));
+  const request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key -out cert -subj /CN=test";
+  const extensions = "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE";
+  execFileSync("openssl", `${request} ${extensions}`.split(" "), { cwd: folder, stdio: "ignore" });
+  const identity = { key: await readFile(join(folder, "key")), cert: await readFile(join(folder, "cert")) };
+  for (const [kind, scheme] of Object.entries({ amqp: "amqp", amqp1: "amqp", stomp: "stomp" })) {
+    const front = createServer(identity, relayTo(rabbit.ports[scheme]));
+    t.after(() => front.close());
+    await once(front.listen(0, "127.0.0.1"), "listening");
+    const keys = `url = "${urlOf(`${scheme}s`, front.address().port)}"`;
+    await (await startBridge(t, kind, keys)).status(({ reason }) => /certificate/.test(reason));
+    await (await startBridge(t, kind, keys, "", { env: { SSL_CERT_FILE: join(folder, "cert") } })).live();
+  }
+});
+
+/** The other side of a bridge, with a durable queue for what comes out. */
+async function peerOf(t, kind, name = kind) {
+  const received = new Inbox();
+  let client;
+  const start = async () => {
+    await rabbit.start();
+    client = await stompClient(t, rabbit.ports.stomp);
+    // Nothing is acknowledged, so after the restart the queue gives all that it has ever had.
+    received.items.length = 0;
+    const durable = { id: name, durable: "true", "auto-delete": "false", ack: "client" };
+    await client.subscribe(`/topic/to.${name}`, ({ body }) => received.push(body), durable);
+  };
+  await start();
+  return {
+    config: ({ wrongPassword }) => KEYS[kind](`from.${name}`, wrongPassword),
+    cause: CAUSES[kind],
+    secret: "ssword-not",
+    inName: `from.${name}`,
+    outName: `to.${name}`,
+    send: (text) => client.send(`/topic/from.${name}`, text),
+    received,
+    keeps: true,
+    stop: rabbit.stop,
+    start,
+  };
+}
+
+/** Both RabbitMQ and the hub are killed in the middle of a stream on a durable channel. */
+async function* durableSteps(t, peer) {
+  const folder = await mkdtemp(join(tmpdir(), "wirehub-"));
+  cleanups.push(() => rm(folder, { recursive: true }));
+  const storage = `[server]\ndata_dir = "${folder}"\n[[channels]]\nmatch = "b.*.*.durable"\ndurable = true`;
+  const start = () => startBridge(t, "amqp", `buffer_bytes = 1\n${peer.config({})}`, storage);
+  const kill = ({ hub }) => (hub.child.kill("SIGKILL"), hub.exited);
+  const sent = [];
+  const publish = async ({ hub }) => {
+    sent.push(`order ${sent.length}`);
+    assert.equal((await hub.publish("b.out.to.durable", sent.at(-1))).status, 200);
+  };
+
+  const first = await start();
+  await first.live();
+  await kill(first);
+  await peer.send("while the hub was away");
+  const second = await start();
+  let isStreaming = true;
+  const stream = (async () => {
+    while (isStreaming) await publish(second);
+  })();
+  await until(() => peer.received.items.length >= 150, "the stream");
+
+  yield;
+  isStreaming = false;
+  await stream;
+  for (let count = 0; count < 20; count++) await publish(second);
+  await kill(second);
+
+  yield;
+  const third = await start();
+  await until(() => peer.received.items.includes(sent.at(-1)), "the rest of the stream");
+  assert.deepEqual(new Set(peer.received.items), new Set(sent));
+  assert.equal(peer.received.items.filter((text) => text === sent[0]).length, 1, "it resumes, and does not start over");
+  const history = () => fetch(`${third.hub.http}/api/history?channel=b.in.from.durable`).then((response) => response.text());
+  await until(async () => (await history()).includes("while the hub was away"), "what RabbitMQ kept");
+}
+
+compliance(...Object.keys(KEYS).map((kind) => ({ kind, start: (t) => peerOf(t, kind) })), {
+  kind: "amqp",
+  start: (t) => peerOf(t, "amqp", "durable"),
+  steps: durableSteps,
+});
