@@ -90,7 +90,7 @@ async function* usualSteps(t, peer, kind) {
   };
   await bothWays("at first");
 
-  const refused = await startBridge(t, kind, keys(true));
+  const refused = await startBridge(t, kind, keys(true), "", { env: { WIREHUB_LOG: "trace" } });
   await refused.status(({ state, reason }) => state !== "live" && peer.cause.test(reason));
   refused.hub.child.kill("SIGKILL");
   const said = [hub.output(), refused.hub.output(), JSON.stringify(refused.statuses.items)].join();

@@ -19,14 +19,22 @@ export const PASSWORD = "made-up/p@ssword";
 export const urlOf = (scheme, port, wrongPassword) =>
   `${scheme}://${USER}:${encodeURIComponent(PASSWORD)}${wrongPassword ? "-not" : ""}@127.0.0.1:${port}`;
 
-let nextPort = 20_000 + Math.floor(Math.random() * 10_000);
+/** Resolves to a server on `port`, unless that is taken. */
+function hold(port) {
+  const server = createServer().unref();
+  return once(server.listen(port, "127.0.0.1"), "listening").then(() => server, () => null);
+}
 
-/** Below the range that the system hands out, so that nothing takes it during a restart. */
+// Ports below the range that the system hands out, so that nothing takes one during a restart.
+// Holding the first of a hundred keeps other test files away from the rest.
+let lastPort = 20_000;
+while (!(await hold(lastPort))) lastPort += 100;
+
 export async function freePort() {
   for (;;) {
-    const [port, server] = [nextPort++, createServer()];
-    const isFree = await once(server.listen(port, "127.0.0.1"), "listening").catch(() => false);
-    if (isFree) return new Promise((resolve) => server.close(() => resolve(port)));
+    const port = ++lastPort;
+    const server = await hold(port);
+    if (server) return new Promise((resolve) => server.close(() => resolve(port)));
   }
 }
 
