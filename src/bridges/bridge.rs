@@ -3,7 +3,11 @@
 use std::{
     convert::Infallible,
     fmt::Display,
-    sync::Arc,
+    future::pending,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -44,6 +48,7 @@ struct Shared {
     /// `None` if the other side sends nothing back.
     echoes: Option<Mutex<Echoes>>,
     status: Status,
+    has_given_up: AtomicBool,
 }
 
 /// A method that a wildcard grant does not reach.
@@ -65,6 +70,7 @@ impl Bridge {
             buffer,
             echoes: echoes.then(Mutex::default),
             status,
+            has_given_up: AtomicBool::new(false),
         }))
     }
 
@@ -143,8 +149,9 @@ impl Bridge {
 
     /// Reports a failure that no retry can mend, and never returns.
     pub async fn give_up(&self, reason: &str) -> Infallible {
+        self.0.has_given_up.store(true, Relaxed);
         self.0.status.clone().warn(State::Down, &format!("{reason}; not trying again"));
-        std::future::pending().await
+        pending().await
     }
 
     pub(super) async fn attempt<C>(
@@ -153,7 +160,11 @@ impl Bridge {
     ) -> Result<C, Failure> {
         self.0.buffer.rewind();
         let late = |_| Failure::new(format!("cannot connect: no answer within {SETUP_TIMEOUT:?}"));
-        tokio::time::timeout(SETUP_TIMEOUT, connect).await.map_err(late)?
+        let outcome = tokio::time::timeout(SETUP_TIMEOUT, connect).await;
+        if self.0.has_given_up.load(Relaxed) {
+            return pending().await;
+        }
+        outcome.map_err(late)?
     }
 
     /// Adds `message` to `batch`, and the copy that the first matching rule makes of it.

@@ -65,7 +65,7 @@ pub struct Wire {
 }
 
 enum Transport {
-    Stream(MaybeTlsStream<TcpStream>),
+    Stream(Box<MaybeTlsStream<TcpStream>>),
     Socket(Box<Socket>),
 }
 
@@ -109,7 +109,7 @@ impl Wire {
                 socket::connect_with(&endpoint.url, headers, &endpoint.dial).await?.into(),
             )
         } else {
-            Transport::Stream(stream(endpoint, ports).await?)
+            Transport::Stream(stream(endpoint, ports).await?.into())
         };
         let (input, output) = Default::default();
         Ok(Self { input, output, hear_within: None, silent_since: Instant::now(), transport })

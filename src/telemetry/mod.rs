@@ -18,6 +18,8 @@ pub fn start_logs(filter: &str) -> anyhow::Result<()> {
     if targets.iter().all(|(target, _)| target != AUDIT) {
         targets = targets.with_target(AUDIT, tracing::Level::INFO);
     }
+    // It traces whole frames, a login among them. Its failures reach a bridge's status anyway.
+    let targets = targets.with_target("lapin", tracing::level_filters::LevelFilter::OFF);
     let lines =
         fmt::layer().with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal());
     Ok(tracing_subscriber::registry().with(lines.with_target(false)).with(targets).try_init()?)
