@@ -99,6 +99,15 @@ test("signalr-classic: each version's way in, results and errors", async (t) => 
   await Promise.all(versions);
 });
 
+test("a message that ends every connection is given up, and the next one goes", async (t) => {
+  const server = await classicHub(t, (method, _arguments, socket) => method === "Crash" && socket.terminate());
+  const { hub, status } = await startBridge(t, "signalr-classic", server.config());
+  await hub.publish("b.out.Crash", []);
+  await status(({ reason }) => /ended 5 connections in a row/.test(reason));
+  await hub.publish("b.out.Next", []);
+  assert.deepEqual((await server.calls.take(6)).map(([method]) => method), [...Array(5).fill("Crash"), "Next"]);
+});
+
 test("signalr-classic: Bittrex's pushes come in inflated", WITH_CAPTURE, async (t) => {
   const frames = capturedLines("bittrex").flatMap(({ ws }) => (ws?.includes('"M":[{') ? [ws] : [])).slice(0, 200);
   const inflate = (packed) => JSON.parse(inflateRawSync(Buffer.from(packed, "base64")));
