@@ -32,7 +32,7 @@ test("Autobahn's 247 protocol cases pass", async (t) => {
 
 // All of sections 12 and 13 would take a debug build too long; CONTRIBUTING.md has the command.
 test("a case from each of Autobahn's compression groups passes", async (t) => {
-  assert.equal(await autobahn(t, ["-i", "12.*.1", "-i", "13.*.3"]), 12);
+  assert.equal(await autobahn(t, ["-i", "12.*.3", "-i", "13.*.3"]), 12);
 });
 
 test("compressed binary messages are echoed, whole or in fragments", async (t) => {

@@ -19,6 +19,7 @@ use super::{
 use crate::{
     broker::rpc::{Method, Request},
     config::{Problem, Secret, bridges::BridgeConfig},
+    telemetry::AUDIT,
 };
 
 /// Nothing that changes a node is among these.
@@ -30,7 +31,6 @@ const BROADCASTS: [&str; 3] = ["broadcast_tx_async", "broadcast_tx_sync", "broad
 
 /// A node hangs up on a longer request.
 const MAX_REQUEST_BYTES: usize = 1_000_000;
-const AUDIT: &str = "wirehub::audit";
 const NO_TRADING: &str = "broadcast a transaction: this bridge does not have `trading = true`";
 
 pub struct CometBft {
