@@ -10,6 +10,7 @@ mod clock;
 mod config;
 mod core;
 mod feeds;
+mod fifo;
 mod server;
 mod store;
 mod tables;

@@ -1,12 +1,11 @@
 //! One connection's queue of what it has yet to be sent, bounded in bytes.
 
 use std::{
-    collections::VecDeque,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU32, Ordering::SeqCst},
     },
-    task::Waker,
+    task::{Wake, Waker},
     time::Instant,
 };
 
@@ -16,13 +15,12 @@ use parking_lot::Mutex;
 use wirehub_protocols::{Channel, CloseReason, ConnectionId, Event, Form, Message, Pattern};
 
 use super::Voice;
+use crate::fifo::Fifo;
 
 /// What an event counts for against the limit, apart from a call's params or result.
 const EVENT_BYTES: usize = 256;
 /// State is conflated only for a blocked connection with more than this waiting.
 const FAR_BEHIND_BYTES: usize = 1024 * 1024;
-/// The room for items that an empty outbox keeps.
-const IDLE_ITEMS: usize = 4;
 
 pub struct Outbox {
     pub id: ConnectionId,
@@ -31,6 +29,8 @@ pub struct Outbox {
     breadth: AtomicU32,
     /// Whether [`Self::conflate`] is worth asking, which saves the others its lock.
     is_far_behind: AtomicBool,
+    /// Something other than an item has woken the connection: see the [`Wake`] implementation.
+    is_stirred: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -79,7 +79,7 @@ pub struct Backlog {
 
 #[derive(Default)]
 struct State {
-    items: VecDeque<Item>,
+    items: Fifo<Item>,
     bytes: usize,
     blocked_since: Option<Instant>,
     waker: Option<Waker>,
@@ -98,6 +98,7 @@ impl Outbox {
             limit,
             breadth: AtomicU32::new(0),
             is_far_behind: AtomicBool::new(false),
+            is_stirred: AtomicBool::new(false),
             state: Mutex::default(),
         })
     }
@@ -195,6 +196,11 @@ impl Outbox {
         state.items.push_front(item);
     }
 
+    /// Whether the outbox has been woken, as a [`Waker`], since the last time that this was asked.
+    pub fn take_stir(&self) -> bool {
+        self.is_stirred.load(SeqCst) && self.is_stirred.swap(false, SeqCst)
+    }
+
     /// Asks to be woken: by a close, and unless the socket is blocked, by a new item.
     pub fn park(&self, waker: &Waker, blocked_since: Option<Instant>) -> Result<(), CloseReason> {
         let mut state = self.state.lock();
@@ -203,13 +209,12 @@ impl Outbox {
         }
         state.blocked_since = blocked_since;
         state.is_replaying = matches!(state.items.front(), Some(Item::Replay(_)));
-        if state.items.is_empty() {
-            state.items.shrink_to(IDLE_ITEMS);
-            if self.is_far_behind() && state.lags.is_empty() {
-                self.is_far_behind.store(false, SeqCst);
-                state.lags.shrink_to_fit();
-            }
-        } else if blocked_since.is_none() {
+        let is_empty = state.items.is_empty();
+        if is_empty && self.is_far_behind() && state.lags.is_empty() {
+            self.is_far_behind.store(false, SeqCst);
+            state.lags.shrink_to_fit();
+        }
+        if self.is_stirred.load(SeqCst) || !is_empty && blocked_since.is_none() {
             drop(state);
             waker.wake_by_ref();
             return Ok(());
@@ -223,17 +228,25 @@ impl Outbox {
     pub fn cut_off(&self, key: &str) -> bool {
         let state = &mut *self.state.lock();
         if std::mem::take(&mut state.may_have_replays) {
-            state.items.retain(|item| {
-                let Item::Replay(replay) = item else { return true };
-                let stays = *replay.key != *key;
-                state.may_have_replays |= stays;
-                state.bytes -= if stays { 0 } else { item.bytes() };
-                stays
+            state.items.edit(|items| {
+                items.retain(|item| {
+                    let Item::Replay(replay) = item else { return true };
+                    let stays = *replay.key != *key;
+                    state.may_have_replays |= stays;
+                    state.bytes -= if stays { 0 } else { item.bytes() };
+                    stays
+                })
             });
         }
-        let mut unfenced = state.items.iter().rev().take_while(|item| !matches!(item, Item::Fence));
-        let has_frames = unfenced.any(|item| matches!(item, Item::Shared(Shared::Frames(_))));
-        state.items.extend(has_frames.then_some(Item::Fence));
+        let has_frames = state
+            .items
+            .iter()
+            .rev()
+            .take_while(|item| !matches!(item, Item::Fence))
+            .any(|item| matches!(item, Item::Shared(Shared::Frames(_))));
+        if has_frames {
+            state.items.push_back(Item::Fence);
+        }
         has_frames
     }
 
@@ -290,14 +303,30 @@ impl State {
     /// There is one for each lag, so the search goes no further back than the earliest.
     fn take_catch_ups(&mut self) -> Vec<Item> {
         let is_catch_up = |item: &Item| matches!(item, Item::CatchUp(_));
-        let places = self.items.iter().enumerate().rev().filter(|(_, item)| is_catch_up(item));
-        let earliest = places.take(self.lags.values().map(Vec::len).sum()).last();
-        let Some((start, _)) = earliest else { return Vec::new() };
-        let (catch_ups, others): (Vec<_>, Vec<_>) =
-            self.items.drain(start..).partition(is_catch_up);
-        self.items.extend(others);
+        let count = self.lags.values().map(Vec::len).sum();
+        let catch_ups = self.items.edit(|items| {
+            let places = items.iter().enumerate().rev().filter(|(_, item)| is_catch_up(item));
+            let start = places.take(count).last().map_or(items.len(), |(start, _)| start);
+            let (catch_ups, others): (Vec<_>, Vec<_>) = items.drain(start..).partition(is_catch_up);
+            items.extend(others);
+            catch_ups
+        });
         self.bytes -= catch_ups.iter().map(Item::bytes).sum::<usize>();
         catch_ups
+    }
+}
+
+/// A connection's socket and timer wake it through its outbox. It can then tell a turn that only has
+/// items to write, which is most turns, and leave them alone.
+impl Wake for Outbox {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.is_stirred.store(true, SeqCst);
+        let waker = self.state.lock().waker.take();
+        waker.into_iter().for_each(Waker::wake);
     }
 }
 

@@ -12,14 +12,14 @@ use bytes::{Buf, Bytes};
 use tokio::io::AsyncWrite;
 use wirehub_protocols::{FrameKind, Framing};
 
+use crate::fifo::Fifo;
+
 const MAX_CHUNKS_A_WRITE: usize = 256;
-/// The room for chunks that an empty wire keeps.
-const IDLE_CHUNKS: usize = 4;
 
 pub struct Wire {
     pub framing: Framing,
     /// Each is whole frames, but for the first after a partial write.
-    chunks: VecDeque<Bytes>,
+    chunks: Fifo<Bytes>,
     chunk_bytes: usize,
     is_mid_chunk: bool,
     /// The replies that follow the last chunk.
@@ -35,7 +35,7 @@ impl Wire {
     pub fn new(framing: Framing) -> Self {
         Self {
             framing,
-            chunks: VecDeque::new(),
+            chunks: Fifo::default(),
             chunk_bytes: 0,
             is_mid_chunk: false,
             tail: Vec::new(),
@@ -70,7 +70,7 @@ impl Wire {
 
     /// Discards everything, for a socket that has gone.
     pub fn clear(&mut self) {
-        self.chunks.clear();
+        self.chunks = Fifo::default();
         self.chunk_bytes = 0;
         self.is_mid_chunk = false;
         self.tail.clear();
@@ -78,7 +78,7 @@ impl Wire {
 
     /// Discards all that has not begun to be written, because an acknowledgement in it is not true.
     pub fn retract(&mut self) {
-        self.chunks.truncate(self.is_mid_chunk.into());
+        self.chunks.edit(|chunks| chunks.truncate(self.is_mid_chunk.into()));
         self.chunk_bytes = self.chunks.iter().map(Bytes::len).sum();
         self.tail.clear();
         self.held.clear();
@@ -97,10 +97,10 @@ impl Wire {
     ) -> Poll<io::Result<()>> {
         self.seal_tail();
         let socket = Pin::new(socket);
-        let mut written = ready!(match self.chunks.as_slices() {
+        let mut written = ready!(match self.chunks.only() {
             // `send` is cheaper than `writev`.
-            ([only], []) => socket.poll_write(cx, only),
-            _ => {
+            Some(only) => socket.poll_write(cx, only),
+            None => {
                 let slices =
                     self.chunks.iter().take(MAX_CHUNKS_A_WRITE).map(|chunk| IoSlice::new(chunk));
                 socket.poll_write_vectored(cx, &slices.collect::<Vec<_>>())
@@ -110,14 +110,15 @@ impl Wire {
             return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
         }
         self.chunk_bytes -= written;
-        while let Some(whole) = self.chunks.pop_front_if(|chunk| chunk.len() <= written) {
-            written -= whole.len();
+        while let Some(chunk) = self.chunks.front_mut() {
+            if written < chunk.len() {
+                chunk.advance(written);
+                break;
+            }
+            written -= chunk.len();
+            self.chunks.pop_front();
         }
         self.is_mid_chunk = written > 0;
-        match self.chunks.front_mut() {
-            Some(partial) => partial.advance(written),
-            None => self.chunks.shrink_to(IDLE_CHUNKS),
-        }
         Poll::Ready(Ok(()))
     }
 

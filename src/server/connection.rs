@@ -44,6 +44,8 @@ pub struct Connection {
     blocked_since: Option<Instant>,
     /// The bytes read for a batch that is not yet complete.
     gathered: usize,
+    /// The last read ended by asking the socket to wake this connection, and nothing else is awaited.
+    is_listening: bool,
     opened: bool,
     /// The transport's own ping or pong is on the wire. A protocol's client never sees those, so
     /// writing one must not put off a heart-beat.
@@ -63,6 +65,7 @@ impl Connection {
             sync: None,
             blocked_since: None,
             gathered: 0,
+            is_listening: false,
             opened: false,
             has_control_frame: false,
             clients_code: None,
@@ -95,11 +98,12 @@ impl Connection {
         // Due at once, so that the first turn sets it.
         let mut timer = pin!(sleep_until(self.liveness.opened.into()));
         let mut is_first_turn = true;
-        poll_fn(|cx| {
-            match self.turn(cx, link, timer.as_mut(), std::mem::take(&mut is_first_turn)) {
-                Ok(()) => Poll::Pending,
-                Err(reason) => Poll::Ready(reason),
-            }
+        let stir = Waker::from(self.client.outbox.clone());
+        poll_fn(|task| {
+            let (cx, is_first) =
+                (&mut Context::from_waker(&stir), std::mem::take(&mut is_first_turn));
+            let turn = self.turn(cx, link, timer.as_mut(), is_first);
+            turn.and_then(|()| self.park(task.waker())).err().map_or(Poll::Pending, Poll::Ready)
         })
         .await
     }
@@ -155,7 +159,8 @@ impl Connection {
         }
     }
 
-    /// Does a bounded amount of whatever can be done, and arranges to be woken for the rest.
+    /// Does a bounded amount of whatever can be done, and arranges to be woken for the rest. If only
+    /// new items have woken it, it just writes them: all else is cold in the cache, and would cost more.
     fn turn<T: Transport>(
         &mut self,
         cx: &mut Context<'_>,
@@ -163,27 +168,34 @@ impl Connection {
         mut timer: Pin<&mut Sleep>,
         is_first: bool,
     ) -> Flow {
-        // A batch that is being gathered must not be fanned out by the look at the disk.
-        let was_gathering = self.gathered > 0;
-        let may_read = was_gathering || self.poll_sync(cx)?.is_ready();
-        let heard = (may_read && self.read(cx, link)?) || was_gathering;
-        if self.gathered > 0 && !is_first {
-            return Ok(());
+        let is_stirred = self.client.outbox.take_stir() || is_first || !self.is_listening;
+        let mut heard = false;
+        if is_stirred {
+            self.is_listening = false;
+            // A batch that is being gathered must not be fanned out by the look at the disk.
+            let was_gathering = self.gathered > 0;
+            let may_read = was_gathering || self.poll_sync(cx)?.is_ready();
+            heard = (may_read && self.read(cx, link)?) || was_gathering;
+            if self.gathered > 0 && !is_first {
+                return Ok(());
+            }
         }
 
-        let timer_rang = is_first || timer.is_elapsed();
+        let timer_rang = is_first || is_stirred && timer.is_elapsed();
         if timer_rang {
             self.keep_time()?;
         }
-        let mut involved = false;
-        if self.poll_sync(cx)?.is_ready() {
-            involved = self.client.pull(&mut *self.protocol, TURN_BYTES)?;
+        let mut is_synced = !is_stirred || self.poll_sync(cx)?.is_ready();
+        let involved = is_synced && self.client.pull(&mut *self.protocol, TURN_BYTES)?;
+        if involved {
+            is_synced = self.poll_sync(cx)?.is_ready();
         }
-        if self.poll_sync(cx)?.is_ready() {
+        if is_synced {
             self.write(cx, link)?;
         } else {
             // Publishers do not wait for a blocked connection, and so not for its disk.
             self.blocked_since.get_or_insert_with(Instant::now);
+            self.is_listening = false;
         }
 
         // A delivery can only move deadlines later, and a timer that rings early is simply reset.
@@ -197,9 +209,13 @@ impl Connection {
                 }
             }
         }
+        Ok(())
+    }
+
+    fn park(&self, task: &Waker) -> Flow {
         // Only the client's input ends a hold, so nobody is to wake this task or wait for it.
         let held_since = self.client.is_holding_deliveries().then_some(self.liveness.opened);
-        self.client.outbox.park(cx.waker(), self.blocked_since.or(held_since))
+        self.client.outbox.park(task, self.blocked_since.or(held_since))
     }
 
     /// Returns whether the protocol may have had input.
@@ -236,6 +252,8 @@ impl Connection {
             if total - so_far >= BURST_BYTES && pin!(tokio::task::yield_now()).poll(cx).is_pending()
             {
                 self.gathered = total;
+            } else {
+                self.is_listening = true;
             }
             break;
         }
