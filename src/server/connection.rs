@@ -102,7 +102,12 @@ impl Connection {
         poll_fn(|task| {
             let (cx, is_first) =
                 (&mut Context::from_waker(&stir), std::mem::take(&mut is_first_turn));
-            let turn = self.turn(cx, link, timer.as_mut(), is_first);
+            let turn =
+                self.turn(cx, link, timer.as_mut(), is_first).or_else(|reason| match reason {
+                    // Whoever closed the outbox may have ended the transport too, and knows better why.
+                    CloseReason::Lost => self.park(task.waker()).and(Err(reason)),
+                    _ => Err(reason),
+                });
             turn.and_then(|()| self.park(task.waker())).err().map_or(Poll::Pending, Poll::Ready)
         })
         .await
