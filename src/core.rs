@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use arc_swap::{ArcSwap, Guard};
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
 use tokio::sync::watch;
@@ -11,7 +12,7 @@ use crate::{
     access::{Access, Guards, Identity, Users, Verifier},
     bridges::Buffers,
     broker::{Broker, Outbox},
-    config::{Config, User},
+    config::{Config, Limits, User},
     store::Store,
     tables::Tables,
     telemetry::Metrics,
@@ -19,7 +20,8 @@ use crate::{
 };
 
 pub struct Core {
-    pub config: Config,
+    /// As it was at the start. What a reload can change is asked of its owner, as [`Self::limits`] is.
+    pub config: Arc<Config>,
     pub access: Access,
     pub broker: Arc<Broker>,
     pub tables: Tables,
@@ -31,6 +33,7 @@ pub struct Core {
     /// Turns true at shutdown, once the connections have closed. Work that should be finished first
     /// holds a receiver, and the hub waits a little for those to be dropped.
     pub last_call: watch::Sender<bool>,
+    limits: ArcSwap<Limits>,
 }
 
 impl Core {
@@ -64,13 +67,23 @@ impl Core {
             rests: Rests::new(breakers.clone()),
             breakers,
             bridges: Buffers::default(),
-            config,
+            limits: ArcSwap::from_pointee(config.limits.clone()),
+            config: Arc::new(config),
             access,
             broker,
             metrics: Metrics::default(),
             connections: DashMap::default(),
             last_call: watch::Sender::new(false),
         }))
+    }
+
+    /// The limits in force, for a short look.
+    pub fn limits(&self) -> Guard<Arc<Limits>> {
+        self.limits.load()
+    }
+
+    pub fn set_limits(&self, limits: Limits) {
+        self.limits.store(Arc::new(limits));
     }
 
     /// The spelling under which `spelled` is published, if `who` may hear it.

@@ -11,6 +11,7 @@ mod config;
 mod core;
 mod feeds;
 mod fifo;
+mod reload;
 mod server;
 mod store;
 mod tables;

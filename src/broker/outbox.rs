@@ -24,7 +24,7 @@ const FAR_BEHIND_BYTES: usize = 1024 * 1024;
 
 pub struct Outbox {
     pub id: ConnectionId,
-    pub(super) limit: usize,
+    pub limit: usize,
     /// One for each exact interest, and two for each wildcard.
     breadth: AtomicU32,
     /// Whether [`Self::conflate`] is worth asking, which saves the others its lock.

@@ -7,6 +7,7 @@ mod password;
 mod record;
 mod remote;
 mod serve;
+mod signals;
 mod token;
 
 use std::{path::PathBuf, process::ExitCode};

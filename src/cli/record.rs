@@ -10,7 +10,7 @@ use anyhow::{Context, anyhow, ensure};
 use clap::Args;
 use tokio::time::{Instant, sleep_until};
 
-use super::serve::stop_signal;
+use super::signals::Signals;
 use crate::{
     config::{Config, feeds::FeedConfig},
     core::Core,
@@ -83,12 +83,12 @@ impl Record {
     }
 
     async fn record(self, feed: FeedConfig) -> anyhow::Result<()> {
-        let mut stop = Box::pin(stop_signal()?);
+        let mut signals = Signals::catch()?;
         let recording = Recording::start(&Core::new(Config::default())?, &feed, &self.output)?;
         let (start, ending) = (Instant::now(), if stderr().is_terminal() { '\r' } else { '\n' });
         for seconds in 1..=self.seconds.unwrap_or(u32::MAX) {
             tokio::select! {
-                () = &mut stop => break,
+                _ = signals.next() => break,
                 () = sleep_until(start + seconds * PROGRESS_EVERY) => {}
             }
             let Some(frames) = recording.flush() else { break };

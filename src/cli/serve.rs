@@ -1,13 +1,17 @@
 //! `wirehub serve`.
 
-use std::{io::Write, num::NonZeroU16, path::PathBuf};
+use std::{io::Write, num::NonZeroU16, path::PathBuf, sync::Arc};
 
-use super::banner;
+use super::{
+    banner,
+    signals::{Order, Signals},
+};
 use crate::{
     bridges,
     config::{Config, Override},
     core::Core,
     feeds,
+    reload::Reloader,
     server::Server,
     telemetry,
 };
@@ -33,7 +37,7 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self) -> anyhow::Result<()> {
-        let config = Config::load(self.config.as_deref(), self.overrides()?)?;
+        let config = self.load()?;
         telemetry::start_logs(&self.log)?;
         match rlimit::increase_nofile_limit(u64::MAX) {
             Ok(limit) => tracing::debug!(limit, "raised the open-file limit"),
@@ -49,7 +53,11 @@ impl Serve {
         if let Some(threads) = config.server.threads {
             runtime.worker_threads(threads.get().into());
         }
-        runtime.enable_all().build()?.block_on(serve(config))
+        runtime.enable_all().build()?.block_on(serve(self, config))
+    }
+
+    fn load(&self) -> anyhow::Result<Config> {
+        Ok(Config::load(self.config.as_deref(), self.overrides()?)?)
     }
 
     fn overrides(&self) -> anyhow::Result<Vec<Override>> {
@@ -67,39 +75,19 @@ impl Serve {
     }
 }
 
-async fn serve(config: Config) -> anyhow::Result<()> {
-    let stop = stop_signal()?;
+async fn serve(command: Serve, config: Config) -> anyhow::Result<()> {
+    let mut signals = Signals::catch()?;
     let core = Core::new(config)?;
     feeds::start(&core)?;
     bridges::start(&core)?;
     let server = Server::start(&core)?;
     // A closed standard output is no reason not to serve.
     _ = std::io::stdout().write_all(banner::text(&core.config, &server).as_bytes());
-    stop.await;
+    let mut reloader = Reloader::new(&core, Arc::new(move || command.load()));
+    while let Order::Reload = signals.next().await {
+        reloader.reload().await;
+    }
     tracing::info!("shutting down");
     server.shut_down().await;
     Ok(())
-}
-
-#[cfg(unix)]
-pub(super) fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-
-    // Caught, so that a limit on file size fails a write instead of ending the process.
-    const SIGXFSZ: i32 = 25;
-    drop(signal(SignalKind::from_raw(SIGXFSZ))?);
-
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
-}
-
-#[cfg(not(unix))]
-pub(super) fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
-    Ok(async { _ = tokio::signal::ctrl_c().await })
 }

@@ -116,7 +116,7 @@ impl Calls for Client {
             let cause = format!("a connection may serve at most {MAX_SERVED_METHODS} methods");
             return Err(Refusal::OverLimit(cause));
         }
-        let max_backlog = core.config.limits.outbox_bytes.get() / 2;
+        let max_backlog = self.outbox.limit / 2;
         let provider = provider.get_or_insert_with(|| {
             Provider::new(self.outbox.clone(), who.subject.clone(), max_backlog)
         });

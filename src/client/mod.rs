@@ -33,6 +33,8 @@ pub struct Client {
     pub outbox: Arc<Outbox>,
     pub wire: Wire,
     pub arrival: Arrival,
+    /// Like its outbox's limit, this stays as it was when the connection opened.
+    max_message_bytes: usize,
     subscriptions: Subscriptions,
     /// Published but not yet fanned out: all that one read gives goes together.
     batch: Vec<Message>,
@@ -57,8 +59,8 @@ pub struct Arrival {
 
 impl Client {
     pub fn new(core: Arc<Core>, arrival: Arrival, framing: Framing) -> Self {
-        let outbox =
-            Outbox::new(ConnectionId(rand::random()), core.config.limits.outbox_bytes.get());
+        let limits = core.limits();
+        let outbox = Outbox::new(ConnectionId(rand::random()), limits.outbox_bytes.get());
         core.connections.insert(outbox.id, outbox.clone());
         core.metrics.count_open(arrival.protocol);
         Self {
@@ -66,6 +68,7 @@ impl Client {
             outbox,
             wire: Wire::new(framing),
             arrival,
+            max_message_bytes: limits.message_bytes.get(),
             subscriptions: Subscriptions::default(),
             batch: Vec::new(),
             congested: None,
@@ -173,7 +176,7 @@ impl Hub for Client {
     }
 
     fn max_message_bytes(&self) -> usize {
-        self.core.config.limits.message_bytes.get()
+        self.max_message_bytes
     }
 
     fn send(&mut self, kind: FrameKind, frame: &[u8]) {

@@ -77,7 +77,7 @@ impl Client {
         let Subscription { key, pattern, form, retained, authority, since } = subscription;
         let queued_from = self.subscriptions.queued_from.take();
         let old = self.subscriptions.by_key.get(key);
-        let limit = self.core.config.limits.subscriptions.get();
+        let limit = self.core.limits().subscriptions.get();
         let free = usize::from(self.subscriptions.contains(Subscription::FREE_KEY));
         if old.is_none() && self.subscriptions.by_key.len() - free >= limit {
             return Err(Refusal::OverLimit(format!(

@@ -7,7 +7,7 @@ use toml::{
     de::{DeTable, DeValue, ValueDeserializer},
 };
 
-use super::{Config, Problem, text::line_at, values::BASE_FOLDER};
+use super::{Config, Problem, text::line_at, values::BASE_FOLDER, written::Written};
 
 type Value<'a> = Spanned<DeValue<'a>>;
 type Variables = BTreeMap<String, String>;
@@ -56,7 +56,7 @@ pub fn load(
     }
 
     BASE_FOLDER.set(file.and_then(Path::parent).map(Path::to_owned).unwrap_or_default());
-    let config: Config = loop {
+    let mut config: Config = loop {
         let error = match serde_path_to_error::deserialize(ValueDeserializer::from(root.clone())) {
             Ok(config) => break config,
             Err(error) => error,
@@ -69,6 +69,7 @@ pub fn load(
             return Err(sources.error(Problem::new(key, error.inner().message()), offset));
         }
     };
+    config.written = Written::of(root.get_ref());
     config.complete(file.is_some()).map_err(|problem| locate(problem, &mut root))
 }
 
@@ -141,7 +142,7 @@ impl fmt::Display for ConfigError {
     }
 }
 
-fn child_key(parent: &str, name: &str) -> String {
+pub(super) fn child_key(parent: &str, name: &str) -> String {
     if parent.is_empty() { name.into() } else { format!("{parent}.{name}") }
 }
 

@@ -11,7 +11,7 @@ use super::Problem;
 
 const MIB: usize = 1024 * 1024;
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
     /// A WebSocket frame or message, a protocol's frame, or an HTTP body.

@@ -17,6 +17,7 @@ pub mod signalr;
 mod tests;
 mod text;
 mod values;
+mod written;
 
 use std::{
     num::NonZeroU16,
@@ -52,6 +53,8 @@ pub struct Config {
     /// There is no file and no access setting, so anyone on this machine may do anything.
     #[serde(skip)]
     pub is_open_for_trying: bool,
+    #[serde(skip)]
+    pub written: written::Written,
 }
 
 #[derive(Default, Deserialize)]

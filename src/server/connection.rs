@@ -133,8 +133,8 @@ impl Connection {
         if reason != CloseReason::Lost {
             // The last words may be a receipt.
             _ = poll_fn(|cx| self.poll_sync(cx)).await;
-            link.hang_up(&mut self.client.wire, self.client.core.config.limits.close_timeout())
-                .await;
+            let patience = self.client.core.limits().close_timeout();
+            link.hang_up(&mut self.client.wire, patience).await;
         }
     }
 
@@ -144,7 +144,7 @@ impl Connection {
         client.flush_batch();
         client.outbox.close(reason.clone());
         if !reason.is_departure() {
-            _ = client.pull(&mut *self.protocol, client.core.config.limits.outbox_bytes.get());
+            _ = client.pull(&mut *self.protocol, client.outbox.limit);
         }
         client.wire.release_all_replies();
         let code = self.protocol.close(reason, client);
@@ -240,7 +240,7 @@ impl Connection {
             return Ok(had_login);
         }
 
-        let outbox_bytes = self.client.core.config.limits.outbox_bytes.get();
+        let outbox_bytes = self.client.outbox.limit;
         let (limit, mut total) = (self.client.core.broker.batch_bytes(outbox_bytes), so_far);
         // A client that asks and never reads the answers is made to wait.
         while self.client.wire.total_len() <= outbox_bytes {
@@ -362,7 +362,7 @@ impl Connection {
             }
         }
         self.blocked_since = is_blocked.then(|| self.blocked_since.unwrap_or_else(Instant::now));
-        if !is_blocked && before > self.client.core.config.limits.outbox_bytes.get() {
+        if !is_blocked && before > self.client.outbox.limit {
             // Reading had stopped for want of room.
             cx.waker().wake_by_ref();
         }
@@ -373,7 +373,7 @@ impl Connection {
         let client = &self.client;
         self.liveness.want(self.protocol.keep_alive());
         self.liveness.next_due(
-            &client.core.config.limits,
+            &client.core.limits(),
             client.wire.framing,
             client.arrival.identity.as_deref(),
         )

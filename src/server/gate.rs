@@ -39,7 +39,8 @@ pub async fn admit(State(gate): State<Arc<Gate>>, request: Request, next: Next) 
     let mut response = if request.method() == Method::OPTIONS {
         preflight(&request)
     } else {
-        match with_whole_body(request, &gate.core.config.limits).await {
+        let limits = Arc::clone(&gate.core.limits());
+        match with_whole_body(request, &limits).await {
             Ok(request) => next.run(request).await,
             Err(error) => error.into_response(),
         }

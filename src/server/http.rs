@@ -50,12 +50,12 @@ pub fn router(core: &Arc<Core>) -> anyhow::Result<Router> {
 pub async fn serve(mut listener: Listener, router: Router, core: Arc<Core>) {
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new())
-        .header_read_timeout(core.config.limits.handshake_timeout())
         .max_buf_size(MAX_HEAD_BYTES)
         // Some native WebSocket clients compare header names by case.
         .title_case_headers(true);
     loop {
         let (socket, peer) = listener.accept().await;
+        http.header_read_timeout(core.limits().handshake_timeout());
         let router = router.clone();
         let service = service_fn(move |mut request: hyper::Request<_>| {
             request.extensions_mut().insert(Peer(peer));

@@ -64,8 +64,7 @@ impl Upgrade {
 
     /// Accepts, and hands the socket over once the response has been written.
     pub fn accept(self, hand_over: impl FnOnce(Link<Socket>) + Send + 'static) -> Response {
-        let decoder =
-            Decoder::new(self.core.config.limits.message_bytes.get(), self.deflate.is_some());
+        let decoder = Decoder::new(self.core.limits().message_bytes.get(), self.deflate.is_some());
         let pending = self.pending;
         // A task of its own, so that none of this stays with the connection.
         tokio::spawn(async move {

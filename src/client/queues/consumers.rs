@@ -42,7 +42,7 @@ impl Client {
         tag: Tag,
         prefetch: usize,
     ) -> Result<&mut Consuming, Refusal> {
-        let limit = self.core.config.limits.subscriptions.get();
+        let limit = self.core.limits().subscriptions.get();
         let active = self.active();
         let old = active.by_key.get(key).copied();
         let is_same =

@@ -1,0 +1,71 @@
+//! Takes up a changed configuration while the hub runs: all of it that can be, or none.
+
+use std::sync::Arc;
+
+use crate::{config::Config, core::Core, feeds};
+
+/// The keys that a reload applies, with all that is under them. A list's items have no index here.
+const LIVE_KEYS: &[&str] = &[
+    "limits.close_seconds",
+    "limits.handshake_seconds",
+    "limits.message_bytes",
+    "limits.outbox_bytes",
+    "limits.silence_seconds",
+    "limits.subscriptions",
+];
+
+type Load = Arc<dyn Fn() -> anyhow::Result<Config> + Send + Sync>;
+
+pub struct Reloader {
+    core: Arc<Core>,
+    load: Load,
+    /// The last that was applied. [`Core::config`] stays as it was at the start.
+    applied: Arc<Config>,
+}
+
+impl Reloader {
+    pub fn new(core: &Arc<Core>, load: Load) -> Self {
+        Self { core: core.clone(), load, applied: core.config.clone() }
+    }
+
+    /// Reads the configuration again, and logs what came of it.
+    pub async fn reload(&mut self) {
+        match self.try_reload().await {
+            Ok(new) => {
+                let changed = new.written.differences(&self.applied.written);
+                let changed: Vec<_> = changed.filter(is_live).collect();
+                let waiting = new.written.differences(&self.core.config.written);
+                let keys: Vec<_> = waiting.filter(|key| !is_live(key)).collect();
+                if !keys.is_empty() {
+                    tracing::warn!(?keys, "these keys have changed, but need a restart");
+                }
+                tracing::info!(?changed, "reloaded the configuration");
+                self.applied = new;
+            }
+            Err(error) => {
+                let cause = format!("{error:#}");
+                tracing::error!(?cause, "cannot reload the configuration; the old settings stay");
+            }
+        }
+    }
+
+    async fn try_reload(&mut self) -> anyhow::Result<Arc<Config>> {
+        let (core, load) = (&self.core, self.load.clone());
+        let read = move || {
+            let new = load()?;
+            feeds::check(&new.feeds)?;
+            anyhow::Ok(Arc::new(new))
+        };
+        // First all that can fail, which must change nothing.
+        let new = tokio::task::spawn_blocking(read).await??;
+
+        // Then the changes, none of which can fail.
+        core.set_limits(new.limits.clone());
+        Ok(new)
+    }
+}
+
+fn is_live(key: &impl AsRef<str>) -> bool {
+    let steps = || key.as_ref().split(['.', '[']).filter(|step| !step.ends_with(']'));
+    LIVE_KEYS.iter().any(|live| steps().take(live.split('.').count()).eq(live.split('.')))
+}
