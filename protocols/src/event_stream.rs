@@ -6,8 +6,8 @@
 use bytes::BytesMut;
 
 use crate::{
-    Channel, CloseReason, Encoded, Encoder, Event, Flow, Form, FrameKind, Framing, Hub, Message,
-    Pattern, Position, Protocol, Refusal, Subscription,
+    Authority, Channel, CloseReason, Encoded, Encoder, Event, Flow, Form, FrameKind, Framing, Hub,
+    Message, Pattern, Position, Protocol, Refusal, Subscription,
     json::{self, Data},
 };
 
@@ -84,6 +84,14 @@ impl Protocol for EventStream {
         let mut frame = Vec::new();
         write_event(&message, Some(id.join(",")), &mut frame);
         hub.send(FrameKind::Text, &frame);
+        Ok(())
+    }
+
+    /// The URL does not name it, so its events have no ids to resume by.
+    fn assign(&mut self, pattern: Pattern, authority: Authority, hub: &mut dyn Hub) -> Flow {
+        let key = pattern.to_string();
+        let subscription = Subscription::new(&key, pattern, Form::new(Ids::None));
+        hub.subscribe(Subscription { authority, ..subscription })?;
         Ok(())
     }
 

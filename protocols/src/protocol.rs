@@ -8,8 +8,8 @@ use std::{
 use bytes::BytesMut;
 
 use crate::{
-    Form, FrameKind, Hub, Message, Refusal, presence::PresenceEvent, queues::QueueEvent,
-    rpc::CallEvent, websocket,
+    Authority, Form, FrameKind, Hub, Message, Pattern, Refusal, presence::PresenceEvent,
+    queues::QueueEvent, rpc::CallEvent, websocket,
 };
 
 /// `Err` ends the connection; [`Protocol::close`] then has the last word.
@@ -42,6 +42,18 @@ pub trait Protocol: Send {
 
     /// [`KeepAlive::wake_at`] has come.
     fn handle_timeout(&mut self, _hub: &mut dyn Hub) -> Flow {
+        Ok(())
+    }
+
+    /// Subscribes the client on an administrator's word, and tells it so if the protocol has a way.
+    /// Here and in [`Self::withdraw`], a refusal is for the administrator, and ends nothing.
+    fn assign(&mut self, _pattern: Pattern, _authority: Authority, _hub: &mut dyn Hub) -> Flow {
+        Err(Refusal::Invalid("this protocol has no subscriptions".into()).into())
+    }
+
+    /// Ends the subscription `key` on an administrator's word, and likewise tells the client.
+    fn withdraw(&mut self, key: &str, hub: &mut dyn Hub) -> Flow {
+        hub.unsubscribe(key);
         Ok(())
     }
 
@@ -129,6 +141,11 @@ pub enum CloseReason {
 impl CloseReason {
     pub fn violation(cause: impl ToString) -> Self {
         Self::Violation(cause.to_string())
+    }
+
+    /// The answer to [`Protocol::assign`] while the client could not yet take a message.
+    pub(crate) fn too_early() -> Self {
+        Refusal::Unavailable("the client has not finished its handshake".into()).into()
     }
 
     /// Whether the client brought this about by leaving, and so needs no explanation.

@@ -32,7 +32,7 @@ use self::{
     wire::Header,
 };
 use crate::{
-    CloseReason, Event, Flow, FrameKind, Hub, KeepAlive, Protocol, Reassembly,
+    Authority, CloseReason, Event, Flow, FrameKind, Hub, KeepAlive, Pattern, Protocol, Reassembly,
     queues::{Opened, QueueEvent, SessionRequest},
 };
 
@@ -182,6 +182,16 @@ impl Protocol for Mqtt {
         let seconds = u64::from(session.peer.keep_alive_seconds);
         let hear_within = (seconds > 0).then(|| Duration::from_millis(seconds * 1500));
         KeepAlive { hear_within, ..KeepAlive::default() }
+    }
+
+    fn assign(&mut self, pattern: Pattern, authority: Authority, hub: &mut dyn Hub) -> Flow {
+        let State::Connected(session) = &self.state else { return Err(CloseReason::too_early()) };
+        Ok(subscribing::assign(pattern, authority, &session.peer, hub)?)
+    }
+
+    fn withdraw(&mut self, key: &str, hub: &mut dyn Hub) -> Flow {
+        subscribing::unsubscribe(key, hub);
+        Ok(())
     }
 
     fn close(&mut self, reason: &CloseReason, hub: &mut dyn Hub) -> u16 {

@@ -13,7 +13,8 @@ use super::{
     wire,
 };
 use crate::{
-    Form, Hub, Pattern, Position, Retained, Subscription,
+    Authority, Form, Hub, Pattern, Position, Qos, Refusal, Retained, Subscription,
+    channel::swap_separators,
     queues::{Consumer, KeptSubscription, Source, Tag},
 };
 
@@ -42,6 +43,31 @@ pub fn handle_subscribe(request: &Subscribe, peer: &Peer, hub: &mut dyn Hub) -> 
 /// Returns whether there was such a subscription.
 pub fn unsubscribe(filter: &str, hub: &mut dyn Hub) -> bool {
     hub.cancel(filter) | hub.unsubscribe(filter)
+}
+
+/// A subscription that the client has not asked for. It is of QoS 0, and no session keeps it.
+pub fn assign(
+    pattern: Pattern,
+    authority: Authority,
+    peer: &Peer,
+    hub: &mut dyn Hub,
+) -> Result<(), Refusal> {
+    let topic = swap_separators(&pattern.to_string());
+    let levels = topic.split('/').map(|level| if level == "*" { "+" } else { level });
+    let filter = levels.collect::<Vec<_>>().join("/");
+    if Pattern::from_topic_filter(&filter)? != pattern || filter.starts_with(SHARED_PREFIX) {
+        return Err(Refusal::Invalid(format!("{filter:?} would mean something else in MQTT")));
+    }
+    let options = Options {
+        id: None,
+        qos: Qos::AtMostOnce,
+        no_local: false,
+        retain_as_published: false,
+        starts_with_wildcard: filter.starts_with(['+', '#']),
+        is_shared: false,
+    };
+    let form = Form::new(Delivery::new(peer, [options]));
+    hub.subscribe(Subscription { authority, ..Subscription::new(&filter, pattern, form) }).map(drop)
 }
 
 /// Makes a kept subscription again, under the connection's present grant.

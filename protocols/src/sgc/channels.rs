@@ -82,6 +82,22 @@ pub fn unsubscribe_all(hub: &mut dyn Hub) {
     leave(named_keys(hub), hub);
 }
 
+/// The client gets the confirmation that a request of its own would have had.
+pub fn assign(pattern: Pattern, authority: Authority, hub: &mut dyn Hub) -> Result<(), Refusal> {
+    let key = pattern.to_string();
+    hub.subscribe(Subscription { authority, ..Subscription::new(&key, pattern, EVENTS.clone()) })?;
+    reply::confirm("sgc@subscribe", &key, hub);
+    Ok(())
+}
+
+pub fn withdraw(key: &str, hub: &mut dyn Hub) -> Result<(), Refusal> {
+    if key.starts_with(HIDDEN) {
+        return Err(Refusal::Invalid("a Dataset client follows its table until it leaves".into()));
+    }
+    leave(vec![key.into()], hub);
+    Ok(())
+}
+
 /// Whether `name` ends with a `*` that is attached to other text.
 pub fn is_prefix_mask(name: &str) -> bool {
     name.strip_suffix('*').is_some_and(|prefix| !prefix.is_empty() && !prefix.ends_with('.'))

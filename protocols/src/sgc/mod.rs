@@ -21,7 +21,7 @@ use holding::Holding;
 use reply::Fault;
 use request::Request;
 
-use crate::{CloseReason, Event, Flow, FrameKind, Hub, Protocol};
+use crate::{Authority, CloseReason, Event, Flow, FrameKind, Hub, Pattern, Protocol};
 
 /// The default is the Default dialect.
 #[derive(Default)]
@@ -70,6 +70,14 @@ impl Protocol for Sgc {
             _ => {}
         }
         Ok(())
+    }
+
+    fn assign(&mut self, pattern: Pattern, authority: Authority, hub: &mut dyn Hub) -> Flow {
+        Ok(channels::assign(pattern, authority, hub)?)
+    }
+
+    fn withdraw(&mut self, key: &str, hub: &mut dyn Hub) -> Flow {
+        Ok(channels::withdraw(key, hub)?)
     }
 
     fn close(&mut self, reason: &CloseReason, hub: &mut dyn Hub) -> u16 {

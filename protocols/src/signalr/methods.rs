@@ -16,6 +16,8 @@ use crate::{
 };
 
 const MAX_UPLOADS: usize = 256;
+/// `Subscribe` uses the pattern as its key, and no pattern holds a control character.
+const STREAM_MARK: &str = "\0";
 
 /// A connection's unfinished invocations. Its subscriptions and streams are kept by the hub.
 #[derive(Debug)]
@@ -165,6 +167,15 @@ pub fn cancel_stream(id: &str, output: &mut Output, hub: &mut dyn Hub) -> Flow {
     output.send(&Outgoing::Completion { id, ending: Ok(None) }, hub)
 }
 
+/// Ends a subscription, or completes a stream.
+pub fn withdraw(key: &str, output: &mut Output, hub: &mut dyn Hub) -> Flow {
+    if let Some(id) = key.strip_prefix(STREAM_MARK) {
+        return cancel_stream(id, output, hub);
+    }
+    hub.unsubscribe(key);
+    Ok(())
+}
+
 /// Whether a delivery is for a stream that has had its Completion.
 pub fn was_cancelled(spelling: &Spelling, hub: &dyn Hub) -> bool {
     spelling.stream.as_ref().is_some_and(|id| !hub.is_subscribed(&stream_key(id)))
@@ -268,7 +279,6 @@ fn publish(
     Ok(hub.publish(message)?)
 }
 
-/// `Subscribe` uses the pattern as its key, and no pattern holds a control character.
 fn stream_key(id: &str) -> String {
-    ["\0", id].concat()
+    [STREAM_MARK, id].concat()
 }

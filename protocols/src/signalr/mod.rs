@@ -26,7 +26,8 @@ use self::{
     wire::{Format, Incoming, Outgoing},
 };
 use crate::{
-    CloseReason, Event, Flow, FrameKind, Hub, KeepAlive, Protocol, Reassembly, rpc::CallEvent,
+    Authority, CloseReason, Event, Flow, FrameKind, Hub, KeepAlive, Pattern, Protocol, Reassembly,
+    Subscription, rpc::CallEvent,
 };
 
 /// A parser's error may quote a whole message, and the reason for a close is logged.
@@ -156,6 +157,20 @@ impl Protocol for SignalR {
             }
             _ => Ok(()),
         }
+    }
+
+    fn assign(&mut self, pattern: Pattern, authority: Authority, hub: &mut dyn Hub) -> Flow {
+        if !self.greeted {
+            return Err(CloseReason::too_early());
+        }
+        let key = pattern.to_string();
+        let subscription = Subscription::new(&key, pattern, self.output.form(None));
+        hub.subscribe(Subscription { authority, ..subscription })?;
+        Ok(())
+    }
+
+    fn withdraw(&mut self, key: &str, hub: &mut dyn Hub) -> Flow {
+        methods::withdraw(key, &mut self.output, hub)
     }
 
     fn keep_alive(&self) -> KeepAlive {

@@ -23,7 +23,10 @@ use self::{
     session::Session,
     version::Version,
 };
-use crate::{CloseReason, Event, Flow, FrameKind, Hub, KeepAlive, Protocol, Reassembly};
+use crate::{
+    Authority, CloseReason, Event, Flow, FrameKind, Hub, KeepAlive, Pattern, Protocol, Reassembly,
+    Refusal,
+};
 
 /// The WebSocket subprotocols, most preferred first. The version itself comes from CONNECT.
 pub const SUBPROTOCOLS: &[&str] = &["v12.stomp", "v11.stomp", "v10.stomp"];
@@ -118,6 +121,18 @@ impl Protocol for Stomp {
 
     fn send_heartbeat(&mut self, hub: &mut dyn Hub) {
         hub.send(FrameKind::Text, b"\n");
+    }
+
+    fn assign(&mut self, _pattern: Pattern, _authority: Authority, _hub: &mut dyn Hub) -> Flow {
+        let cause = "a STOMP client must subscribe itself: each MESSAGE names an id that it chose";
+        Err(Refusal::Invalid(cause.into()).into())
+    }
+
+    fn withdraw(&mut self, key: &str, hub: &mut dyn Hub) -> Flow {
+        if let State::Connected(session) = &mut self.state {
+            session.end_subscription(key, hub);
+        }
+        Ok(())
     }
 
     fn close(&mut self, reason: &CloseReason, hub: &mut dyn Hub) -> u16 {

@@ -75,6 +75,12 @@ impl Session {
         Ok(())
     }
 
+    pub fn end_subscription(&mut self, key: &str, hub: &mut dyn Hub) {
+        self.destinations.remove(key);
+        self.consumers.iter_mut().for_each(|consumers| consumers.remove(key, hub));
+        hub.unsubscribe(key);
+    }
+
     fn send(&mut self, frame: &mut Frame<'_>, hub: &mut dyn Hub) -> Flow {
         let (name, target) = match Destination::parse(destination(frame)?)? {
             Destination::Topic(name) => (name, Target::Topic),
@@ -202,11 +208,7 @@ impl Session {
             let matching = self.destinations.iter().filter(|(_, known)| ***known == *unwanted);
             keys.extend(matching.map(|(key, _)| key.clone()));
         }
-        for key in keys {
-            self.destinations.remove(&key);
-            self.consumers.iter_mut().for_each(|consumers| consumers.remove(&key, hub));
-            hub.unsubscribe(&key);
-        }
+        keys.iter().for_each(|key| self.end_subscription(key, hub));
         Ok(durable_name.map_or(Ok(()), |name| hub.delete_durable(&name))?)
     }
 

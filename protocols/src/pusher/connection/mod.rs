@@ -16,7 +16,7 @@ use super::{
     user::{self, parse},
 };
 use crate::{
-    Authority, CloseReason, Event, Flow, FrameKind, Hub, Protocol, Refusal,
+    Authority, Channel, CloseReason, Event, Flow, FrameKind, Hub, Pattern, Protocol, Refusal,
     json::Text,
     presence::{Activity, Change, Join, Member, PresenceEvent},
 };
@@ -109,6 +109,17 @@ impl Pusher {
         let name = &*request.channel;
         let channel = self.app.channel(name)?;
         let (authority, member) = self.authorize(request, hub)?;
+        self.join(channel, authority, member, hub)
+    }
+
+    fn join(
+        &self,
+        channel: Channel,
+        authority: Authority,
+        member: Option<Member>,
+        hub: &mut dyn Hub,
+    ) -> Result<(), Refusal> {
+        let name = self.app.name_of(&channel);
         let has_members = member.is_some();
         let form = self.app.form.clone();
         let joined = hub.join(Join { channel: channel.clone(), form, authority, member })?;
@@ -204,6 +215,29 @@ impl Protocol for Pusher {
         if let Event::Presence(PresenceEvent::Watched(status)) = event {
             frames::send_watchlist(hub, &[status]);
         }
+        Ok(())
+    }
+
+    fn assign(&mut self, pattern: Pattern, authority: Authority, hub: &mut dyn Hub) -> Flow {
+        let Pattern::Exact(channel) = pattern else {
+            return Err(invalid("Pusher has no wildcards").into());
+        };
+        let name = self.app.name_of(&channel);
+        if self.app.channel(name)? != channel {
+            return Err(
+                invalid(format!("{channel:?} is not a channel of this client's app")).into()
+            );
+        } else if matches!(Kind::of(name), Kind::Presence | Kind::User(_)) {
+            return Err(invalid(format!("a client must join {name:?} itself, as a user")).into());
+        }
+        Ok(self.join(channel, authority, None, hub)?)
+    }
+
+    fn withdraw(&mut self, key: &str, hub: &mut dyn Hub) -> Flow {
+        let channel = Channel::literal(key).map_err(Refusal::from)?;
+        hub.leave(&channel);
+        let refusal = Refusal::Forbidden("stay subscribed: an administrator has ended it".into());
+        frames::refuse_subscription(hub, self.app.name_of(&channel), &refusal);
         Ok(())
     }
 
