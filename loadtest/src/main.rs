@@ -17,10 +17,10 @@ mod report;
 mod scenario;
 mod threads;
 
-use std::{net::SocketAddr, process::ExitCode};
+use std::{io::Write, net::SocketAddr, process::ExitCode};
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Load-tests wirehub and other realtime servers over WebSocket.
 ///
@@ -44,6 +44,8 @@ enum Command {
         #[arg(long, default_value = "127.0.0.1:8080")]
         listen: SocketAddr,
     },
+    /// Print a shell's completions for this command
+    Completions { shell: clap_complete::Shell },
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -65,6 +67,11 @@ async fn run(command: Command) -> Result<bool> {
         Command::Scenario(scenario) => scenario.run(open_files).await,
         Command::Compare(options) => compare::run(&options).await,
         Command::Floor { listen } => compare::floor::serve(listen).map(|never| match never {}),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "wirehub-load", &mut script);
+            Ok(std::io::stdout().write_all(&script).map(|()| true)?)
+        }
     }
 }
 

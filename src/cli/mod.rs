@@ -3,6 +3,7 @@
 mod backup;
 mod banner;
 mod call;
+mod health;
 mod password;
 mod record;
 mod remote;
@@ -10,9 +11,9 @@ mod serve;
 mod signals;
 mod token;
 
-use std::{path::PathBuf, process::ExitCode};
+use std::{io::Write, path::PathBuf, process::ExitCode};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{config::Config, feeds};
 
@@ -51,6 +52,10 @@ enum Command {
     Backup(backup::Backup),
     /// Make a stopped hub's store from a backup
     Restore(backup::Restore),
+    /// Exit with 0 if a running hub is ready
+    Health(health::Health),
+    /// Print a shell's completions for this command
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the command that the process's arguments name.
@@ -69,6 +74,8 @@ pub fn run() -> ExitCode {
         Command::Record(record) => record.run(),
         Command::Backup(backup) => backup.run(),
         Command::Restore(restore) => restore.run(),
+        Command::Health(health) => health.run(),
+        Command::Completions { shell } => completions(shell),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -77,6 +84,13 @@ pub fn run() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    // Gathered first, because clap would panic at a closed pipe.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "wirehub", &mut script);
+    Ok(std::io::stdout().write_all(&script)?)
 }
 
 fn check(file: PathBuf) -> anyhow::Result<()> {
