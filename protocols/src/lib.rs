@@ -29,6 +29,7 @@ pub mod sgc;
 pub mod signalr;
 pub mod stomp;
 pub mod tables;
+pub mod trace;
 pub mod websocket;
 
 pub use channel::{Channel, NameError};

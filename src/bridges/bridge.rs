@@ -25,6 +25,7 @@ use crate::{
     broker::rpc::{Method, Request},
     config::bridges::BridgeConfig,
     core::Core,
+    telemetry::{Span, SpanKind},
     upstream::{
         status::{State, Status},
         supervisor::Failure,
@@ -104,8 +105,14 @@ impl Bridge {
     /// cancel-safe: await it in a branch's body.
     pub async fn accept(&self, heard: impl IntoIterator<Item = Message>) -> Result<(), Failure> {
         let refused = |cause| Failure::new(format!("the hub cannot take a message: {cause}"));
-        let mut batch = Vec::new();
-        heard.into_iter().for_each(|message| self.map_inward(message, &mut batch));
+        let (mut batch, mut spans, mut count) = (Vec::new(), Vec::new(), 0);
+        for mut message in heard {
+            let span = Span::of_message("bridge receive", SpanKind::Consumer, &message);
+            span.iter().filter_map(Span::context).for_each(|trace| trace.stamp(&mut message));
+            spans.extend(span);
+            count += 1;
+            self.map_inward(message, &mut batch);
+        }
         let broker = &self.core().broker;
         let mut admitted = Vec::with_capacity(batch.len());
         for message in batch {
@@ -118,7 +125,9 @@ impl Bridge {
         if admitted.is_empty() {
             return Ok(());
         }
-        broker.publish(&mut admitted).accepted().await.map_err(refused)
+        broker.publish(&mut admitted).accepted().await.map_err(refused)?;
+        self.0.buffer.carried.add("in", count);
+        Ok(())
     }
 
     /// The next message for the other side. Cancel-safe. Unless it is given to [`Self::confirm`],
@@ -133,13 +142,14 @@ impl Bridge {
 
     /// The other side has the message with this [`Outgoing::id`].
     pub fn confirm(&self, id: u64) {
+        self.0.buffer.carried.add("out", 1);
         self.0.buffer.confirm(id);
     }
 
     /// The other side will never take the message with this [`Outgoing::id`].
     pub fn abandon(&self, id: u64, cause: impl Display) {
         self.lose(cause);
-        self.confirm(id);
+        self.0.buffer.confirm(id);
     }
 
     /// Counts a message, of either direction, as lost in the status.

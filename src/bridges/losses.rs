@@ -26,6 +26,10 @@ impl Losses {
         Self(sender)
     }
 
+    pub fn count(&self) -> u64 {
+        self.0.borrow().0
+    }
+
     pub fn add(&self, cause: impl Display) {
         self.0.send_modify(|losses| *losses = (losses.0 + 1, cause.to_string()));
     }

@@ -15,6 +15,7 @@ use tokio::{
 };
 use wirehub_protocols::{
     Channel, ConnectionId, Encoded, Encoder, Form, Framing, Message, Pattern, Refusal,
+    trace::TraceContext,
 };
 
 use super::{Rule, cursors::Cursors, loops, losses::Losses};
@@ -23,6 +24,7 @@ use crate::{
     clock,
     config::bridges::BridgeConfig,
     core::Core,
+    telemetry::{Metric, Span, SpanKind, Tally},
 };
 
 /// The most that may be sent and not yet confirmed.
@@ -40,6 +42,8 @@ pub struct Outgoing {
     pub name: String,
     pub message: Arc<Message>,
     via: String,
+    /// Ends with the confirmation.
+    span: Option<Arc<Span>>,
 }
 
 /// Every bridge's buffer.
@@ -53,6 +57,7 @@ pub(super) struct Buffer {
     rules: Vec<Rule>,
     limit: usize,
     pub losses: Losses,
+    pub carried: Tally,
     state: Mutex<State>,
     changed: Notify,
 }
@@ -79,9 +84,24 @@ impl Outgoing {
     /// The publisher's headers, the event name, and the bridges that the message has crossed.
     pub fn headers(&self) -> impl Iterator<Item = (&str, &str)> {
         let own = self.message.headers.iter().map(|(name, value)| (&**name, &**value));
-        own.filter(|(name, _)| *name != loops::VIA)
+        let trace = self.span.as_ref().and_then(|span| span.context());
+        let is_replaced = move |name| {
+            trace.is_some() && [TraceContext::PARENT, TraceContext::STATE].contains(&name)
+        };
+        own.filter(move |(name, _)| *name != loops::VIA && !is_replaced(*name))
+            .chain(
+                trace
+                    .into_iter()
+                    .flat_map(TraceContext::headers)
+                    .map(|(name, value)| (name as &str, value)),
+            )
             .chain(self.message.event.as_deref().map(|event| ("event", event)))
             .chain([(loops::VIA, &*self.via)])
+    }
+
+    /// For a protocol that has no other headers.
+    pub fn trace(&self) -> Option<TraceContext> {
+        TraceContext::from_headers(self.headers())
     }
 }
 
@@ -123,15 +143,27 @@ impl Buffer {
             next_id: 0,
             unsent: 0,
         };
+        let metric = |name, help| Metric::new(name, help).label("bridge", &config.name);
         let buffer = Arc::new(Self {
             bridge: config.name.clone(),
             broker: broker.clone(),
             rules,
             limit: config.buffer_bytes(),
             losses,
+            carried: metric("bridge_messages_total", "Messages that bridges have carried.")
+                .tally("direction", &["in", "out"]),
             state: Mutex::new(state),
             changed: Notify::new(),
         });
+        metric("bridge_lost_total", "Messages that bridges could not carry.")
+            .read(&buffer, |buffer| buffer.losses.count());
+        metric("bridge_buffered_bytes", "What waits to be sent or confirmed.").read(
+            &buffer,
+            |buffer| {
+                let state = buffer.state.lock();
+                state.waiting_bytes + state.window_bytes
+            },
+        );
 
         // Far from the ids of connections, which count up. The outbox needs no limit of its own,
         // because it is emptied without waiting for anything.
@@ -272,7 +304,8 @@ impl Buffer {
             let name = self.rules.iter().find_map(|rule| rule.apply(message.channel.as_str()));
             let (name, via) = (name.unwrap_or_default(), loops::trail(&message, &self.bridge));
             state.window_bytes += message.size();
-            let outgoing = Outgoing { id: state.next_id, name, message, via };
+            let span = Span::of_message("bridge send", SpanKind::Producer, &message).map(Arc::new);
+            let outgoing = Outgoing { id: state.next_id, name, message, via, span };
             state.window.push_back((outgoing.clone(), false));
             state.next_id += 1;
             state.unsent = state.next_id;

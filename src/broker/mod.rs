@@ -19,6 +19,7 @@ mod shards;
 #[cfg(test)]
 mod tests;
 mod trie;
+mod usage;
 
 pub mod presence;
 pub mod queues;

@@ -86,6 +86,11 @@ impl Retained {
         Ok(retained)
     }
 
+    /// How many values there are, and their bytes.
+    pub fn usage(&self) -> (u64, u64) {
+        (self.count.load(Relaxed) as u64, self.bytes.load(Relaxed) as u64)
+    }
+
     /// Messages are admitted before they are kept, so each publisher can overshoot by one batch.
     pub fn admit(&self, message: &Message) -> Result<(), Refusal> {
         let Some(keeping) = Keeping::stored(message) else { return Ok(()) };

@@ -57,7 +57,7 @@ impl Record {
             feeds::route(&feed.origin, channel)
                 .map_err(|cause| anyhow!("cannot record {channel:?}: {cause}"))?;
         }
-        telemetry::start_logs("info")?;
+        telemetry::start_logs("info", Default::default())?;
         tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     bridges,
-    config::{Config, Override},
+    config::{Config, Override, telemetry::LogFormat},
     core::Core,
     feeds,
     reload::Reloader,
@@ -33,12 +33,16 @@ pub struct Serve {
     /// A log level, or a list such as warn,wirehub::feeds=debug
     #[arg(long, value_name = "FILTER", env = "WIREHUB_LOG", default_value = "info")]
     log: String,
+    /// The form of log lines [default: text]
+    #[arg(long, value_name = "FORMAT", env = "WIREHUB_LOG_FORMAT")]
+    log_format: Option<LogFormat>,
 }
 
 impl Serve {
     pub fn run(self) -> anyhow::Result<()> {
         let config = self.load()?;
-        telemetry::start_logs(&self.log)?;
+        telemetry::start_logs(&self.log, self.log_format.unwrap_or(config.telemetry.log_format))?;
+        let _exporters = telemetry::Exporters::start(&config.telemetry)?;
         match rlimit::increase_nofile_limit(u64::MAX) {
             Ok(limit) => tracing::debug!(limit, "raised the open-file limit"),
             Err(error) => tracing::warn!(%error, "cannot raise the open-file limit"),
@@ -78,6 +82,7 @@ impl Serve {
 async fn serve(command: Serve, config: Config) -> anyhow::Result<()> {
     let mut signals = Signals::catch()?;
     let core = Core::new(config)?;
+    telemetry::observe(&core);
     feeds::start(&core)?;
     bridges::start(&core)?;
     let server = Server::start(&core)?;

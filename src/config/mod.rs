@@ -13,6 +13,7 @@ pub mod pusher;
 pub mod queues;
 pub mod rpc;
 pub mod signalr;
+pub mod telemetry;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -46,6 +47,7 @@ pub struct Config {
     pub rpc: rpc::RpcConfig,
     pub breaker: breaker::BreakerConfig,
     pub queues: queues::QueuesConfig,
+    pub telemetry: telemetry::TelemetryConfig,
     pub channels: Vec<channels::ChannelRule>,
     pub datasets: Vec<datasets::DatasetConfig>,
     pub feeds: Vec<feeds::FeedConfig>,
@@ -148,6 +150,7 @@ impl Config {
         self.limits.check()?;
         self.breaker.check()?;
         self.rpc.check()?;
+        self.telemetry.check()?;
 
         if has_file {
             self.server.data_dir.get_or_insert_with(|| PathBuf::from("data").into());

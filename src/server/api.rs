@@ -110,6 +110,7 @@ impl Publication<'_> {
         message.content_type = self.content_type.map(Into::into).or(message.content_type);
         message.retain = self.retain.unwrap_or(false);
         message.qos = Qos::AtLeastOnce;
+        super::traced::stamp(&mut message);
         Ok(message)
     }
 }

@@ -42,6 +42,7 @@ pub fn router(core: &Arc<Core>) -> anyhow::Result<Router> {
         .method_not_allowed_fallback(async || {
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this path does not take this method")
         })
+        .layer(middleware::from_fn(super::traced::layer))
         .layer(DefaultBodyLimit::disable()) // The gate has its own.
         .layer(middleware::from_fn_with_state(gate::Gate::new(core), gate::admit))
         .with_state(core.clone()))
@@ -70,9 +71,8 @@ async fn readiness(State(core): State<Arc<Core>>) -> Result<&'static str, ApiErr
     Ok("ready\n")
 }
 
-async fn metrics(State(core): State<Arc<Core>>) -> impl IntoResponse {
-    (
-        [(header::CONTENT_TYPE, "text/plain; version=0.0.4")],
-        core.metrics.to_prometheus(&core.broker.traffic) + &core.breakers.to_prometheus(),
-    )
+async fn metrics() -> Result<impl IntoResponse, ApiError> {
+    let text = crate::telemetry::prometheus_text().await;
+    let text = text.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], text))
 }

@@ -21,6 +21,7 @@ mod pipe;
 mod pusher;
 mod signalr;
 mod sockets;
+mod traced;
 mod upgrade;
 mod visitor;
 

@@ -4,6 +4,7 @@ use std::{
     panic::{AssertUnwindSafe, catch_unwind},
     sync::Arc,
     thread::JoinHandle,
+    time::Instant,
 };
 
 use redb::Database;
@@ -14,14 +15,18 @@ use super::{
     format::RECORDS,
     journal::{Change, Group},
 };
+use crate::telemetry::{Metric, Timer};
 
 pub fn start(shared: Arc<Shared>) -> std::io::Result<JoinHandle<()>> {
+    let syncs =
+        Metric::new("store_sync_seconds", "How long commits took to reach the disk.").timer();
     let write = move || {
         let journal = &shared.journal;
         loop {
             let Group { changes, ticket, is_last } = journal.take();
             // After a failure memory and disk differ, so nothing later may be called synced.
-            let outcome = journal.check().and_then(|()| guarded(|| store(&shared, &changes)));
+            let outcome =
+                journal.check().and_then(|()| guarded(|| store(&shared, &changes, &syncs)));
             let outcome = guarded(|| {
                 for change in changes {
                     if let Change::Then(sequel) = change {
@@ -61,11 +66,12 @@ pub fn commit(database: &Database, changes: &[Change]) -> Result<(), redb::Error
     Ok(transaction.commit()?)
 }
 
-fn store(shared: &Shared, changes: &[Change]) -> Result<(), Refusal> {
+fn store(shared: &Shared, changes: &[Change], syncs: &Timer) -> Result<(), Refusal> {
     let needs_disk = changes.iter().any(|change| !matches!(change, Change::Then(_)));
     let database = shared.database.read();
-    let database = database.as_ref().filter(|_| needs_disk);
-    database.map_or(Ok(()), |database| commit(database, changes).map_err(failure))
+    let Some(database) = database.as_ref().filter(|_| needs_disk) else { return Ok(()) };
+    let started = Instant::now();
+    commit(database, changes).map_err(failure).inspect(|()| syncs.record_since(started))
 }
 
 /// redb can panic on a damaged page. If this thread ended, publishers would wait for ever.

@@ -1,13 +1,14 @@
-//! Counters, and their Prometheus text. None is labelled by channel: clients choose those names.
+//! The metrics of connections and traffic. None is labelled by channel: clients choose those names.
 
-use std::{
-    fmt::Write,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
 };
 
 use wirehub_protocols::{CloseReason, Refusal};
 
-use crate::{access::Identity, broker::Traffic, clock};
+use super::{Metric, Tally};
+use crate::{access::Identity, clock, core::Core};
 
 #[derive(Default)]
 pub struct Counter(AtomicU64);
@@ -28,15 +29,57 @@ pub enum ProtocolName {
 const PROTOCOL_LABELS: [&str; 9] =
     ["sgc", "dataset", "stomp", "mqtt", "signalr", "pusher", "sse", "echo", "apprtc"];
 
-#[derive(Default)]
+const CLOSE_REASONS: [&str; 8] = [
+    "left",
+    "slow_consumer",
+    "token_expired",
+    "timeout",
+    "refused",
+    "violation",
+    "shutdown",
+    "other",
+];
+
+const REFUSAL_CAUSES: [&str; 5] =
+    ["credentials", "forbidden", "invalid", "over_limit", "unavailable"];
+
 pub struct Metrics {
     opened: [Counter; PROTOCOL_LABELS.len()],
     closed: [Counter; PROTOCOL_LABELS.len()],
     slow_consumers: Counter,
     refused: Counter,
+    close_reasons: Tally,
+    refusal_causes: Tally,
     pub feed_frames: Counter,
     /// The Unix second in which a refusal was last logged.
     refusal_logged_at: AtomicU64,
+}
+
+/// Declares the metrics that are read from `core` and its parts.
+pub fn observe(core: &Arc<Core>) {
+    let by_protocol = |value: fn(&Metrics, usize) -> u64| {
+        move |core: &Core| {
+            let labels = PROTOCOL_LABELS.into_iter().enumerate();
+            labels.map(|(index, label)| (label.into(), value(&core.metrics, index))).collect()
+        }
+    };
+    let open =
+        by_protocol(|it, index| it.opened[index].get().saturating_sub(it.closed[index].get()));
+    Metric::new("connections", "Open connections.").read_each(core, "protocol", open);
+    let opened = by_protocol(|it, index| it.opened[index].get());
+    Metric::new("connections_opened_total", "Connections opened.")
+        .read_each(core, "protocol", opened);
+    Metric::new("queued_bytes", "Bytes that wait to be sent to connections.").read(core, |core| {
+        core.connections.iter().map(|outbox| outbox.waiting_bytes()).sum::<usize>()
+    });
+    Metric::new("slow_consumers_total", "Connections closed for falling behind.")
+        .read(core, |core| core.metrics.slow_consumers.get());
+    Metric::new("messages_refused_total", "Publications refused.")
+        .read(core, |core| core.metrics.refused.get());
+    Metric::new("feed_frames_total", "Frames that feeds have decoded.")
+        .read(core, |core| core.metrics.feed_frames.get());
+    core.broker.observe();
+    core.breakers.observe();
 }
 
 impl Counter {
@@ -44,7 +87,7 @@ impl Counter {
         self.0.fetch_add(amount as u64, Relaxed);
     }
 
-    fn get(&self) -> u64 {
+    pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
 }
@@ -52,6 +95,23 @@ impl Counter {
 impl ProtocolName {
     pub fn label(self) -> &'static str {
         PROTOCOL_LABELS[self as usize]
+    }
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        Self {
+            opened: Default::default(),
+            closed: Default::default(),
+            slow_consumers: Counter::default(),
+            refused: Counter::default(),
+            close_reasons: Metric::new("connections_closed_total", "Connections closed.")
+                .tally("reason", &CLOSE_REASONS),
+            refusal_causes: Metric::new("refusals_total", "Publications refused, by cause.")
+                .tally("cause", &REFUSAL_CAUSES),
+            feed_frames: Counter::default(),
+            refusal_logged_at: AtomicU64::default(),
+        }
     }
 }
 
@@ -66,62 +126,36 @@ impl Metrics {
 
     pub fn count_reason(&self, reason: &CloseReason) {
         self.slow_consumers.add(usize::from(matches!(reason, CloseReason::SlowConsumer { .. })));
+        let label = match reason {
+            _ if reason.is_departure() => "left",
+            CloseReason::SlowConsumer { .. } => "slow_consumer",
+            CloseReason::TokenExpired => "token_expired",
+            CloseReason::HandshakeTimeout | CloseReason::Silent => "timeout",
+            CloseReason::Refused(_) => "refused",
+            CloseReason::Violation(_)
+            | CloseReason::WebSocket(_)
+            | CloseReason::TooLarge { .. } => "violation",
+            CloseReason::ShuttingDown => "shutdown",
+            _ => "other",
+        };
+        self.close_reasons.add(label, 1);
     }
 
     /// Some protocols cannot tell a publisher of a refusal, so it is counted, and logged once a second.
     pub fn note_refusal(&self, who: &Identity, refusal: &Refusal) {
         self.refused.add(1);
+        let cause = match refusal {
+            Refusal::NoCredentials | Refusal::BadCredentials(_) => "credentials",
+            Refusal::Forbidden(_) => "forbidden",
+            Refusal::Invalid(_) => "invalid",
+            Refusal::OverLimit(_) => "over_limit",
+            Refusal::Unavailable(_) => "unavailable",
+        };
+        self.refusal_causes.add(cause, 1);
         let second = clock::unix_millis() / 1000;
         if self.refusal_logged_at.swap(second, Relaxed) != second {
             let (subject, total) = (who.subject.as_deref(), self.refused.get());
             tracing::warn!(?subject, cause = ?refusal.to_string(), total, "refused a publication");
         }
-    }
-
-    pub fn to_prometheus(&self, traffic: &Traffic) -> String {
-        let by_protocol = |value: &dyn Fn(usize) -> u64| {
-            let labels = PROTOCOL_LABELS.iter().enumerate();
-            labels
-                .map(|(index, label)| (format!("{{protocol=\"{label}\"}}"), value(index)))
-                .collect()
-        };
-        let plain = |counter: &Counter| vec![(String::new(), counter.get())];
-        let open_now =
-            |index: usize| self.opened[index].get().saturating_sub(self.closed[index].get());
-        let families = [
-            ("connections", "Open connections.", by_protocol(&open_now)),
-            (
-                "connections_opened_total",
-                "Connections opened.",
-                by_protocol(&|index| self.opened[index].get()),
-            ),
-            (
-                "slow_consumers_total",
-                "Connections closed for falling behind.",
-                plain(&self.slow_consumers),
-            ),
-            ("messages_published_total", "Messages published.", plain(&traffic.published)),
-            ("feed_frames_total", "Frames that feeds have decoded.", plain(&self.feed_frames)),
-            ("messages_refused_total", "Publications refused.", plain(&self.refused)),
-            (
-                "messages_delivered_total",
-                "Messages queued for subscribers.",
-                plain(&traffic.delivered),
-            ),
-            (
-                "delivered_bytes_total",
-                "Bytes queued for subscribers.",
-                plain(&traffic.delivered_bytes),
-            ),
-        ];
-        let mut text = String::new();
-        for (name, help, samples) in families {
-            let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-            _ = writeln!(text, "# HELP wirehub_{name} {help}\n# TYPE wirehub_{name} {kind}");
-            for (labels, value) in samples {
-                _ = writeln!(text, "wirehub_{name}{labels} {value}");
-            }
-        }
-        text
     }
 }

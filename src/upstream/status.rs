@@ -7,7 +7,7 @@ use serde::Serialize;
 use tokio::sync::watch;
 use wirehub_protocols::{Channel, Message, NameError};
 
-use crate::broker::Broker;
+use crate::{broker::Broker, telemetry::Metric};
 
 pub const CHANNEL: &str = "status";
 
@@ -123,7 +123,13 @@ impl Status {
             remark: String::new(),
             shown: None,
         };
-        Ok(Self { board: Arc::new(Mutex::new(board)), part: 0 })
+        let board = Arc::new(Mutex::new(board));
+        let help = "A feed or a bridge: 0 idle, 1 live, 2 connecting, 3 stale, 4 down.";
+        Metric::new("upstream_state", help).label("name", name).read(&board, |board| {
+            let worst = board.lock().parts.iter().flatten().map(|report| report.state).max();
+            worst.map_or(0, |state| state as u64 + 1)
+        });
+        Ok(Self { board, part: 0 })
     }
 
     /// Tells of something that stays true whatever the state, in place of the last such remark.

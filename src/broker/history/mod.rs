@@ -30,7 +30,7 @@ type Shard = HashMap<Channel, Log>;
 pub struct History {
     rules: Rules,
     shards: Shards<Shard>,
-    room: Room,
+    pub(super) room: Room,
     /// The last message to retain that each channel holds back. Changed under its log's lock.
     held_values: Mutex<HashMap<Channel, Message>>,
     store: Arc<Store>,

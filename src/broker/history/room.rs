@@ -60,6 +60,18 @@ impl Room {
         )))
     }
 
+    pub fn channels(&self) -> u64 {
+        self.durable_channels.used.load(Relaxed) + self.memory_channels.used.load(Relaxed)
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        self.memory_bytes.used.load(Relaxed)
+    }
+
+    pub fn disk_bytes(&self) -> u64 {
+        self.disk_bytes.iter().map(|bytes| bytes.load(Relaxed)).sum()
+    }
+
     pub fn count_channel(&self, log: &Log) {
         self.channels_like(log).used.fetch_add(1, Relaxed);
         self.bytes_like(log).fetch_add(log.bytes, Relaxed);

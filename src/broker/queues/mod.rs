@@ -127,6 +127,10 @@ impl Queues {
         self.registry.lock().get(name).map(|listing| listing.queue.clone())
     }
 
+    pub(super) fn usage(&self) -> (u64, u64) {
+        self.registry.lock().usage()
+    }
+
     fn allowed_expiry(&self, seconds: u32) -> u32 {
         seconds.min(self.common.limits.unused_seconds.get())
     }

@@ -110,6 +110,11 @@ impl Registry {
         self.listings.get_mut(name).map(Box::as_mut)
     }
 
+    /// How many queues there are, and the bytes of their messages.
+    pub fn usage(&self) -> (u64, u64) {
+        (self.listings.len() as u64, self.common.total_bytes.load(Relaxed))
+    }
+
     pub fn queues(&self) -> Vec<Arc<Queue>> {
         self.listings.values().map(|listing| listing.queue.clone()).collect()
     }

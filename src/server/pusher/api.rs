@@ -15,7 +15,11 @@ use wirehub_protocols::{
 };
 
 use super::{Parameters, Tenant, Tenants};
-use crate::{clock, core::Core, server::ApiError};
+use crate::{
+    clock,
+    core::Core,
+    server::{ApiError, traced},
+};
 
 pub(super) async fn handle(
     State(core): State<Arc<Core>>,
@@ -89,7 +93,8 @@ impl Tenant {
         core: &Core,
     ) -> Result<Value, Failure> {
         let mut messages = Vec::from_iter(triggers.into_iter().map(|trigger| trigger.message));
-        for message in &messages {
+        for message in &mut messages {
+            traced::stamp(message);
             core.admit(&self.identity, Authority::Signature, message)?;
         }
         core.broker.publish(&mut messages).accepted().await?;

@@ -22,6 +22,8 @@ use crate::{
     broker::presence::Observer,
     clock,
     core::Core,
+    server::traced,
+    telemetry::{Metric, Span, SpanKind, Tally},
     upstream::breaker::{Breaker, Fault, Permit},
 };
 
@@ -45,10 +47,14 @@ pub fn start(core: &Core, app: &Arc<App>, url: &Url) -> anyhow::Result<Arc<dyn O
         .context("cannot set up the HTTP client for webhooks")?;
     let queue = Mutex::new(Queue::new(app.clone(), QUEUE_BYTES));
     let backlog = Arc::new(Backlog { queue, grown: Notify::new() });
+    let outcomes = Metric::new("webhook_events_total", "Events for Pusher webhooks.")
+        .label("app", &app.settings().id)
+        .tally("outcome", &["delivered", "retried", "lost"]);
     let sender = Sender {
         app: app.clone(),
         url: url.clone(),
         http,
+        outcomes,
         breaker: core.breakers.get(&format!("webhook.{}", app.settings().id)),
         backlog: backlog.clone(),
         last_call: core.last_call.subscribe(),
@@ -67,6 +73,7 @@ struct Sender {
     app: Arc<App>,
     url: Url,
     http: reqwest::Client,
+    outcomes: Tally,
     breaker: Breaker,
     backlog: Arc<Backlog>,
     last_call: watch::Receiver<bool>,
@@ -120,6 +127,7 @@ impl Sender {
         loop {
             let dropped = self.backlog.queue.lock().take_dropped();
             if dropped > 0 {
+                self.outcomes.add("lost", dropped);
                 tracing::warn!(
                     app,
                     dropped,
@@ -132,7 +140,15 @@ impl Sender {
                 () = self.stopping() => self.breaker.permit(),
             };
             let is_last_try = *self.last_call.borrow() || Instant::now() >= deadline;
-            let Err(error) = async { self.post(batch, permit?).await }.await else { return };
+            let mut span = Span::start("webhook", SpanKind::Client, batch.traces.first().cloned());
+            batch.traces.iter().skip(1).for_each(|trace| span.link(trace));
+            span.set("wirehub.app", || app.to_owned());
+            let Err(error) = async { self.post(batch, permit?, &span).await }.await else {
+                return self.outcomes.add("delivered", events);
+            };
+            span.fail("undelivered");
+            drop(span);
+            self.outcomes.add(if is_last_try { "lost" } else { "retried" }, events);
             let cause = format!("{error:#}");
             if is_last_try {
                 return tracing::warn!(app, events, ?cause, "a webhook failed, and is given up");
@@ -146,8 +162,8 @@ impl Sender {
         }
     }
 
-    async fn post(&self, batch: &Batch, permit: Permit) -> anyhow::Result<()> {
-        let request = (self.http.post(self.url.clone()))
+    async fn post(&self, batch: &Batch, permit: Permit, span: &Span) -> anyhow::Result<()> {
+        let request = traced::pass_on(self.http.post(self.url.clone()), span.context())
             // The Node SDK refuses a `charset`.
             .header(header::CONTENT_TYPE, "application/json")
             .header("X-Pusher-Key", &self.app.settings().key)

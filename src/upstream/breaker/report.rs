@@ -1,6 +1,6 @@
-//! What the breakers show of themselves, as JSON and as Prometheus text.
+//! What the breakers show of themselves, as JSON and as metrics.
 
-use std::fmt::Write;
+use std::sync::Arc;
 
 use serde::Serialize;
 
@@ -9,6 +9,7 @@ use super::{
     circuit::{State, Totals},
     now,
 };
+use crate::telemetry::Metric;
 
 #[derive(Serialize)]
 pub struct Report {
@@ -46,17 +47,11 @@ impl Breakers {
         self.by_key.lock().values().map(Breaker::report).collect()
     }
 
-    pub fn to_prometheus(&self) -> String {
-        let (reports, mut text) = (self.reports(), String::new());
+    pub fn observe(self: &Arc<Self>) {
         for (name, help, value) in FAMILIES {
-            let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-            let name = format!("wirehub_breaker_{name}");
-            _ = writeln!(text, "# HELP {name} {help}\n# TYPE {name} {kind}");
-            for report in &reports {
-                let key = report.key.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
-                _ = writeln!(text, "{name}{{key=\"{key}\"}} {}", value(report));
-            }
+            Metric::new(&format!("breaker_{name}"), help).read_each(self, "key", move |breakers| {
+                breakers.reports().iter().map(|it| (it.key.clone(), value(it))).collect()
+            });
         }
-        text
     }
 }

@@ -16,6 +16,7 @@ use super::{App, names::socket_id};
 use crate::{
     Channel,
     presence::{Activity, Change, Departure},
+    trace::TraceContext,
 };
 
 /// How long a client has to come back before its leaving is told, and how close together cache
@@ -32,6 +33,8 @@ pub struct Batch {
     /// For the header `X-Pusher-Signature`.
     pub signature: String,
     pub events: usize,
+    /// Of those events that are part of a trace.
+    pub traces: Vec<TraceContext>,
 }
 
 /// The events that an application has yet to be told, in order. When full it drops the oldest.
@@ -40,13 +43,18 @@ pub struct Queue {
     max_bytes: usize,
     bytes: usize,
     dropped: usize,
-    ready: VecDeque<String>,
+    ready: VecDeque<Event>,
     /// Departures in their time of grace, by their turn, each with when it is due.
-    held: BTreeMap<u64, (Instant, Seat, String)>,
+    held: BTreeMap<u64, (Instant, Seat, Event)>,
     turns: BTreeMap<Seat, u64>,
     next_turn: u64,
     misses: HashSet<Channel>,
     misses_by_age: VecDeque<(Instant, Channel)>,
+}
+
+struct Event {
+    json: String,
+    trace: Option<Box<TraceContext>>,
 }
 
 /// A member of a channel or, without one, the channel itself.
@@ -88,8 +96,12 @@ impl Queue {
             return;
         }
 
-        let event = self.spell(activity);
-        self.bytes += event.len();
+        let trace = match &activity.change {
+            Change::ClientEvent { message, .. } => TraceContext::of(message).map(Box::new),
+            _ => None,
+        };
+        let event = Event { json: self.spell(activity), trace };
+        self.bytes += event.size();
         if let Some(seat) = held_as {
             self.next_turn += 1;
             self.turns.insert(seat.clone(), self.next_turn);
@@ -100,7 +112,7 @@ impl Queue {
         while self.bytes > self.max_bytes {
             match self.ready.pop_front() {
                 Some(oldest) => {
-                    self.bytes -= oldest.len();
+                    self.bytes -= oldest.size();
                     self.dropped += 1;
                 }
                 None => self.release_oldest(),
@@ -111,19 +123,20 @@ impl Queue {
     /// Takes the oldest events that are due, if any are.
     pub fn next_batch(&mut self, now: Instant, unix_millis: u64) -> Option<Batch> {
         self.advance(now);
-        let (mut events, mut bytes) = (Vec::new(), 0);
+        let (mut events, mut traces, mut bytes) = (Vec::new(), Vec::new(), 0);
         while events.len() < MAX_BATCH_EVENTS
             && let Some(event) = self
                 .ready
-                .pop_front_if(|event| events.is_empty() || bytes + event.len() <= MAX_BATCH_BYTES)
+                .pop_front_if(|event| events.is_empty() || bytes + event.size() <= MAX_BATCH_BYTES)
         {
-            bytes += event.len();
-            events.push(event);
+            bytes += event.size();
+            events.push(event.json);
+            traces.extend(event.trace.map(|trace| *trace));
         }
         self.bytes -= bytes;
         (!events.is_empty()).then(|| {
             let body = format!(r#"{{"time_ms":{unix_millis},"events":[{}]}}"#, events.join(","));
-            Batch { signature: self.app.secret.sign(&[&body]), body, events: events.len() }
+            Batch { signature: self.app.secret.sign(&[&body]), body, events: events.len(), traces }
         })
     }
 
@@ -156,7 +169,7 @@ impl Queue {
     /// Forgets a held departure, and returns whether there was one.
     fn forgive(&mut self, seat: &Seat) -> bool {
         let event = self.unhold(seat);
-        self.bytes -= event.as_ref().map_or(0, String::len);
+        self.bytes -= event.as_ref().map_or(0, Event::size);
         event.is_some()
     }
 
@@ -177,7 +190,7 @@ impl Queue {
         }
     }
 
-    fn unhold(&mut self, seat: &Seat) -> Option<String> {
+    fn unhold(&mut self, seat: &Seat) -> Option<Event> {
         let turn = self.turns.remove(seat)?;
         self.held.remove(&turn).map(|(.., event)| event)
     }
@@ -208,5 +221,12 @@ impl Queue {
             Change::Occupied | Change::Vacated(_) | Change::CacheMiss => {}
         }
         event.to_string()
+    }
+}
+
+impl Event {
+    fn size(&self) -> usize {
+        let trace = self.trace.iter().flat_map(|trace| trace.headers());
+        self.json.len() + trace.map(|(_, value)| value.len()).sum::<usize>()
     }
 }

@@ -4,7 +4,7 @@ use reqwest::Method;
 use url::Url;
 use wirehub_protocols::pusher::sign_request;
 
-use super::{Bridge, Target};
+use super::{Bridge, Outgoing, Target};
 use crate::{
     clock,
     upstream::{
@@ -28,19 +28,27 @@ impl Api {
         Self { http: target.http(&base), path, key: key.into(), secret: secret.into() }
     }
 
-    /// Settles the outgoing message `id`, unless the failure may pass.
-    pub async fn trigger(&self, body: String, id: u64, bridge: &Bridge) -> Result<(), Failure> {
+    /// Settles `outgoing`, unless the failure may pass.
+    pub async fn trigger(
+        &self,
+        body: String,
+        outgoing: Outgoing,
+        bridge: &Bridge,
+    ) -> Result<(), Failure> {
         let Self { http, path, key, secret } = self;
         let now = clock::unix_millis() / 1000;
         let query = sign_request(key, secret, "POST", path, body.as_bytes(), now);
-        let request = Request { verb: Method::POST, ..Request::get(path, query, 0) };
+        let mut request = Request { verb: Method::POST, ..Request::get(path, query, 0) };
+        for (name, value) in outgoing.trace().iter().flat_map(|trace| trace.headers()) {
+            request.headers.insert(name, value.parse().expect("a trace is printable ASCII"));
+        }
         let response = (http.send_json(&request, Some(body)).await)
             .map_err(|(_, cause)| Failure::new(format!("the HTTP API failed: {cause}")))?;
         let said = String::from_utf8_lossy(&response.body[..response.body.len().min(300)]);
         let answer = format!("the HTTP API answered {}: {said:?}", response.status);
         match response.status {
-            200..300 => bridge.confirm(id),
-            400 | 413 | 422 => bridge.abandon(id, answer),
+            200..300 => bridge.confirm(outgoing.id),
+            400 | 413 | 422 => bridge.abandon(outgoing.id, answer),
             _ => return Err(Failure::new(answer)),
         }
         Ok(())

@@ -155,8 +155,8 @@ impl Dialect for Pusher {
         // The socket's id keeps the event from coming back.
         let body =
             json!({ "name": event, "channel": channel, "data": data, "socket_id": self.socket_id });
-        let (id, bridge) = (outgoing.id, wire.bridge.clone());
-        wire.run(async move { api.trigger(body.to_string(), id, &bridge).await });
+        let (outgoing, bridge) = (outgoing.clone(), wire.bridge.clone());
+        wire.run(async move { api.trigger(body.to_string(), outgoing, &bridge).await });
         Ok(())
     }
 }

@@ -1,0 +1,33 @@
+//! The log, as lines of text or of JSON.
+
+use std::io::{IsTerminal, stderr};
+
+use anyhow::Context;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::{filter::Targets, fmt, prelude::*};
+
+use crate::config::telemetry::LogFormat;
+
+/// The target of the lines that record trade calls. Only a filter that names it can hide them.
+pub const AUDIT: &str = "wirehub::audit";
+
+/// Sends logs to standard error. `filter` is a level, or a list such as `warn,wirehub::feeds=debug`.
+pub fn start_logs(filter: &str, format: LogFormat) -> anyhow::Result<()> {
+    let mut targets: Targets =
+        filter.parse().with_context(|| format!("{filter:?} is not a log filter"))?;
+    if targets.iter().all(|(target, _)| target != AUDIT) {
+        targets = targets.with_target(AUDIT, LevelFilter::INFO);
+    }
+    // It traces whole frames, a login among them. Its failures reach a bridge's status anyway.
+    let targets = targets.with_target("lapin", LevelFilter::OFF);
+    // Below warnings it names the collector's URL, which may hold a secret.
+    let level = targets.default_level().unwrap_or(LevelFilter::OFF).min(LevelFilter::WARN);
+    let targets = targets.with_target("opentelemetry", level);
+
+    let lines = fmt::layer().with_writer(stderr);
+    let lines = match format {
+        LogFormat::Text => lines.with_ansi(stderr().is_terminal()).with_target(false).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    Ok(tracing_subscriber::registry().with(lines).with(targets).try_init()?)
+}
