@@ -12,6 +12,7 @@ use crate::{
     access::{Access, Guards, Identity, Users, Verifier},
     bridges::Buffers,
     broker::{Broker, Outbox},
+    cluster::Cluster,
     config::{Config, Limits, User},
     store::Store,
     tables::Tables,
@@ -24,6 +25,7 @@ pub struct Core {
     pub config: Arc<Config>,
     pub access: Access,
     pub broker: Arc<Broker>,
+    pub cluster: Option<Arc<Cluster>>,
     pub tables: Tables,
     pub metrics: Metrics,
     pub breakers: Arc<Breakers>,
@@ -61,6 +63,7 @@ impl Core {
 
         let broker =
             Broker::open(&config, store, Box::new(move |channel| guards.listening_depth(channel)))?;
+        let cluster = Cluster::join(&config, &broker)?;
         let breakers = Breakers::new(config.breaker.clone());
         Ok(Arc::new(Self {
             tables: Tables::open(&config, &broker)?,
@@ -71,6 +74,7 @@ impl Core {
             config: Arc::new(config),
             access,
             broker,
+            cluster,
             metrics: Metrics::default(),
             connections: DashMap::default(),
             last_call: watch::Sender::new(false),

@@ -19,7 +19,7 @@ pub struct Position {
     pub offset: u64,
 }
 
-/// Why a client that resumes cannot have all that it has missed.
+/// Why a subscriber cannot have all that it has missed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Gap {
     /// The messages have passed a limit of the history.
@@ -29,6 +29,8 @@ pub enum Gap {
     NoHistory,
     /// The disk has failed.
     Unreadable,
+    /// Messages were lost between the nodes of a cluster.
+    Link,
 }
 
 impl Gap {
@@ -38,6 +40,7 @@ impl Gap {
             Self::Unknown => "unknown",
             Self::NoHistory => "no-history",
             Self::Unreadable => "unreadable",
+            Self::Link => "link",
         }
     }
 }

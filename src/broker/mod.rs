@@ -10,6 +10,7 @@ pub mod history;
 mod index;
 mod lanes;
 mod outbox;
+mod peers;
 mod publish;
 mod published;
 mod resume;
@@ -26,7 +27,7 @@ pub mod queues;
 pub mod rpc;
 
 use std::sync::{
-    Arc, Weak,
+    Arc, OnceLock, Weak,
     atomic::{AtomicBool, AtomicU64},
 };
 
@@ -35,6 +36,7 @@ pub use audience::{Interest, Voice};
 
 pub use demand::{Source, Want};
 pub use outbox::{Item, Lag, Outbox, Replay, Shared};
+pub use peers::{Peers, Receipt};
 pub use published::Published;
 pub use resume::Resumption;
 
@@ -63,6 +65,7 @@ pub struct Broker {
     waiters: Waiters,
     guard_depth: GuardDepth,
     next_message_id: AtomicU64,
+    peers: OnceLock<Arc<dyn Peers>>,
     /// Whether the last durable batch left subscribers behind.
     is_release_congested: AtomicBool,
     this: Weak<Self>,
@@ -103,12 +106,16 @@ impl Broker {
             // A million ids for each millisecond keeps them unique across restarts.
             next_message_id: AtomicU64::new(clock::unix_millis() * 1_000_000),
             is_release_congested: AtomicBool::new(false),
+            peers: OnceLock::new(),
             this: this.clone(),
         }))
     }
 
     /// Whether there is room for what `message` asks the hub to keep.
     pub fn admit(&self, message: &Message) -> Result<(), Refusal> {
+        if let Some(peers) = self.peers.get() {
+            return peers.admit(message);
+        }
         self.retained.admit(message)?;
         self.history.admit(message)?;
         self.queues.admit(message, self)
@@ -135,11 +142,11 @@ impl Broker {
                 if let Some(interest) = new.first().filter(|_| count > 0) {
                     outbox.push(retained::replay(key, interest.voice.clone(), values));
                 }
-                self.index.replace(outbox, old, new);
+                self.reindex(outbox, old, new);
                 count
             }
             None => {
-                self.index.replace(outbox, old, new);
+                self.reindex(outbox, old, new);
                 0
             }
         };
@@ -149,7 +156,7 @@ impl Broker {
 
     /// When this returns, nothing more will be queued for these interests.
     pub fn unsubscribe(&self, outbox: &Arc<Outbox>, interests: &[Interest]) {
-        self.index.replace(outbox, interests, &[]);
+        self.reindex(outbox, interests, &[]);
         self.retire(outbox, interests);
     }
 

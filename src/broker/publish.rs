@@ -14,7 +14,7 @@ use super::{
     fanout::{self, Tally},
     retained,
 };
-use crate::store::Writes;
+use crate::store::{Ticket, Writes};
 
 impl Broker {
     /// Queues every message for its subscribers, in order, and empties `messages`. It never waits
@@ -25,11 +25,13 @@ impl Broker {
 
     /// Like [`Self::publish`], with changes that are stored together with the messages or not at all.
     pub fn publish_with(&self, messages: &mut Vec<Message>, mut writes: Writes<'_>) -> Published {
-        let first_id = self.take_message_ids(messages.len());
-        for (message, id) in messages.iter_mut().zip(first_id..) {
-            message.id = id;
-        }
         self.traffic.published.add(messages.len());
+        if let Some(peers) = self.peers.get() {
+            drop(writes);
+            let receipts = peers.publish(messages);
+            return self.deliver_here(messages).after(receipts);
+        }
+        self.give_ids(messages);
 
         // Both locks are held through the fan-out, so that a new subscriber gets each of these
         // messages either as kept or live, and everyone sees them in the order in which they are kept.
@@ -52,6 +54,15 @@ impl Broker {
         Published::new(congestion, &self.store, ticket, release)
     }
 
+    /// Gives `messages` to this node's subscribers, and empties it. Nothing is stored or passed on.
+    pub fn deliver_here(&self, messages: &mut Vec<Message>) -> Published {
+        self.give_ids(messages);
+        let retained = self.retained.lock_changed_by(messages);
+        let congestion = self.fan_out(messages, retained);
+        messages.clear();
+        Published::new(congestion, &self.store, Ticket::default(), None)
+    }
+
     /// Returns the first of `count` ids that no other message has.
     pub fn take_message_ids(&self, count: usize) -> u64 {
         self.next_message_id.fetch_add(count as u64, Relaxed)
@@ -67,6 +78,13 @@ impl Broker {
         self.store.writes().then(move |_| {
             broker.upgrade().inspect(|broker| broker.retained.forget_state(&channel));
         });
+    }
+
+    fn give_ids(&self, messages: &mut [Message]) {
+        let first_id = self.take_message_ids(messages.len());
+        for (message, id) in messages.iter_mut().zip(first_id..) {
+            message.id = id;
+        }
     }
 
     fn release_after(

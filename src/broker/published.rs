@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 use wirehub_protocols::Refusal;
 
-use super::congestion::Congestion;
+use super::{Receipt, congestion::Congestion};
 use crate::store::{Store, Ticket};
 
 pub struct Published {
@@ -14,6 +14,8 @@ pub struct Published {
     stored: Option<(Arc<Store>, Ticket)>,
     /// Whom the batch's durable messages leave behind, when that is likely to be someone.
     release: Option<oneshot::Receiver<Congestion>>,
+    /// What the rest of a cluster has yet to confirm.
+    receipts: Vec<Receipt>,
 }
 
 impl Published {
@@ -24,7 +26,18 @@ impl Published {
         release: Option<oneshot::Receiver<Congestion>>,
     ) -> Self {
         let stored = (ticket != Ticket::default()).then(|| (store.clone(), ticket));
-        Self { congestion, stored, release }
+        Self { congestion, stored, release, receipts: Vec::new() }
+    }
+
+    /// Makes the acknowledgement wait for `receipts` too.
+    pub fn after(mut self, receipts: Vec<Receipt>) -> Self {
+        self.receipts.extend(receipts);
+        self
+    }
+
+    /// For a publisher that waits for them apart from its back-pressure.
+    pub fn take_receipts(&mut self) -> Vec<Receipt> {
+        std::mem::take(&mut self.receipts)
     }
 
     /// Covers whatever the batch has caused to be stored.
@@ -36,6 +49,7 @@ impl Published {
     pub fn is_clear(&self) -> bool {
         self.congestion.is_clear()
             && self.release.is_none()
+            && self.receipts.is_empty()
             && !self.stored.as_ref().is_some_and(|(store, _)| store.is_behind())
     }
 
@@ -57,6 +71,9 @@ impl Published {
 
     /// Like [`Self::eased`], but also waits until the batch may be acknowledged.
     pub async fn accepted(mut self) -> Result<(), Refusal> {
+        for receipt in self.take_receipts() {
+            receipt.await?;
+        }
         if let Some((store, ticket)) = self.stored.take() {
             store.synced(ticket).await?;
         }
@@ -65,6 +82,10 @@ impl Published {
     }
 
     async fn wait_for_disk(&mut self) -> Option<Congestion> {
+        for receipt in self.take_receipts() {
+            // This publisher has nobody to tell, and the cluster logs its own failures.
+            _ = receipt.await;
+        }
         if let Some((store, ticket)) = self.stored.take().filter(|(store, _)| store.is_behind()) {
             // A failure is told to whoever publishes next.
             _ = store.synced(ticket).await;

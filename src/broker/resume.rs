@@ -63,7 +63,7 @@ impl Broker {
         let replay =
             Replay { key: key.into(), voice: voice.clone(), messages: Box::new(messages), bytes };
         outbox.push(Item::Replay(Box::new(replay)));
-        self.index.replace(outbox, old, new);
+        self.reindex(outbox, old, new);
         drop((retained, logs));
         self.retire(outbox, old);
         Ok(count)

@@ -85,6 +85,9 @@ async fn serve(command: Serve, config: Config) -> anyhow::Result<()> {
     telemetry::observe(&core);
     feeds::start(&core)?;
     bridges::start(&core)?;
+    if let Some(cluster) = &core.cluster {
+        cluster.settle_in().await;
+    }
     let server = Server::start(&core)?;
     // A closed standard output is no reason not to serve.
     _ = std::io::stdout().write_all(banner::text(&core.config, &server).as_bytes());
@@ -94,5 +97,8 @@ async fn serve(command: Serve, config: Config) -> anyhow::Result<()> {
     }
     tracing::info!("shutting down");
     server.shut_down().await;
+    if let Some(cluster) = &core.cluster {
+        cluster.leave().await;
+    }
     Ok(())
 }

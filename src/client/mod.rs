@@ -11,7 +11,7 @@ mod wire;
 
 use std::{net::SocketAddr, sync::Arc, time::Instant};
 
-use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, future::BoxFuture};
 use subscriptions::Subscriptions;
 pub use wire::Wire;
 use wirehub_protocols::{
@@ -21,7 +21,7 @@ use wirehub_protocols::{
 
 use crate::{
     access::Identity,
-    broker::{Outbox, Published},
+    broker::{Outbox, Published, Receipt},
     clock,
     core::Core,
     store::Ticket,
@@ -43,6 +43,8 @@ pub struct Client {
     /// Covers what this connection has caused to be stored, and an acknowledgement must wait for.
     stored: Ticket,
     has_acknowledged: bool,
+    /// What the cluster must confirm before anything more is read or written.
+    receipts: Vec<Receipt>,
     login: Option<Box<Credentials>>,
     calls: calls::State,
     presence: presence::State,
@@ -74,6 +76,7 @@ impl Client {
             congested: None,
             stored: Ticket::default(),
             has_acknowledged: false,
+            receipts: Vec::new(),
             login: None,
             calls: Default::default(),
             presence: Default::default(),
@@ -118,7 +121,8 @@ impl Client {
         self.queues.store_with_batch(&mut writes);
         self.stored = self.stored.max(writes.ticket());
         if !self.batch.is_empty() {
-            let published = broker.publish_with(&mut std::mem::take(&mut self.batch), writes);
+            let mut published = broker.publish_with(&mut std::mem::take(&mut self.batch), writes);
+            self.receipts.extend(published.take_receipts());
             self.stored = self.stored.max(published.ticket());
             if !published.is_clear() {
                 self.congested = Some(Box::new(published));
@@ -131,12 +135,19 @@ impl Client {
         self.stored = self.stored.max(ticket);
     }
 
-    /// Fans the batch out, and returns what must be synced before the wire may be written.
-    pub fn settle(&mut self) -> Option<Ticket> {
+    /// Holds back all that is not yet written until `receipt` resolves. A failure ends the connection.
+    pub fn await_receipt(&mut self, receipt: Receipt) {
+        self.receipts.push(receipt);
+    }
+
+    /// Fans the batch out, and returns what must finish before the wire may be written.
+    pub fn settle(&mut self) -> Option<Receipt> {
         self.flush_batch();
-        let must_wait = std::mem::take(&mut self.has_acknowledged)
-            && !self.core.broker.store.is_synced(self.stored);
-        must_wait.then_some(self.stored)
+        let store = &self.core.broker.store;
+        if std::mem::take(&mut self.has_acknowledged) && !store.is_synced(self.stored) {
+            self.receipts.push(store.synced(self.stored).boxed());
+        }
+        (!self.receipts.is_empty()).then(|| all(std::mem::take(&mut self.receipts)))
     }
 
     /// Back-pressure: what must finish before more is read.
@@ -152,6 +163,15 @@ impl Client {
         self.leave_queues();
         self.remove_all_subscriptions();
     }
+}
+
+fn all(receipts: Vec<Receipt>) -> Receipt {
+    Box::pin(async move {
+        for receipt in receipts {
+            receipt.await?;
+        }
+        Ok(())
+    })
 }
 
 impl Drop for Client {
@@ -194,7 +214,9 @@ impl Hub for Client {
 
     fn subscribe(&mut self, subscription: Subscription<'_>) -> Result<usize, Refusal> {
         self.flush_batch();
-        self.add_subscription(subscription)
+        let replayed = self.add_subscription(subscription)?;
+        self.receipts.extend(self.core.broker.listening());
+        Ok(replayed)
     }
 
     fn unsubscribe(&mut self, key: &str) -> bool {

@@ -4,6 +4,7 @@ mod apprtc;
 pub mod breaker;
 pub mod bridges;
 pub mod channels;
+pub mod cluster;
 pub mod datasets;
 mod document;
 pub mod feeds;
@@ -39,6 +40,7 @@ pub struct Config {
     pub server: Server,
     pub auth: Auth,
     pub limits: Limits,
+    pub cluster: cluster::ClusterConfig,
     pub mqtt: mqtt::MqttConfig,
     pub stomp: NativeListener,
     pub pusher: pusher::PusherConfig,
@@ -148,6 +150,7 @@ impl Config {
         channels::check(&self.channels)?;
         datasets::check(&self.datasets)?;
         self.limits.check()?;
+        self.cluster.check()?;
         self.breaker.check()?;
         self.rpc.check()?;
         self.telemetry.check()?;

@@ -82,7 +82,12 @@ pub async fn subscribe(
     let client =
         Client::new(core, visitor.arrival(ProtocolName::EventStream), Framing::WholeEvents);
     let mut connection = Connection::new(client, stream);
-    connection.open().map_err(|reason| match reason {
+    // The response's head is this protocol's confirmation.
+    let opened = async {
+        connection.open()?;
+        connection.settled().await
+    };
+    opened.await.map_err(|reason| match reason {
         CloseReason::Refused(refusal) => refusal.into(),
         other => ApiError::new(StatusCode::BAD_REQUEST, other),
     })?;

@@ -39,7 +39,7 @@ pub struct Connection {
     pause: Option<BoxFuture<'static, ()>>,
     /// Nor while a password is being checked.
     login: Option<BoxFuture<'static, Result<Arc<Identity>, Refusal>>>,
-    /// Nothing is read or written until this is ready: an acknowledgement waits for the disk.
+    /// Nothing is read or written until this is ready: an acknowledgement waits for the disk or the cluster.
     sync: Option<BoxFuture<'static, Result<(), Refusal>>>,
     blocked_since: Option<Instant>,
     /// The bytes read for a batch that is not yet complete.
@@ -88,6 +88,11 @@ impl Connection {
             return Ok(());
         }
         self.drive(|protocol, client| protocol.open(client))
+    }
+
+    /// Waits until what the protocol has done so far holds on every node.
+    pub async fn settled(&mut self) -> Flow {
+        poll_fn(|cx| self.poll_sync(cx)).await
     }
 
     /// Serves the connection until it should end. Cancelling this loses nothing.
@@ -332,8 +337,11 @@ impl Connection {
     /// Fans out what has been published, and is ready once the wire holds no acknowledgement that
     /// is not yet true.
     fn poll_sync(&mut self, cx: &mut Context<'_>) -> Poll<Flow> {
-        if let Some(ticket) = self.client.settle() {
-            self.sync = Some(Box::pin(self.client.core.broker.store.synced(ticket)));
+        if let Some(receipt) = self.client.settle() {
+            self.sync = Some(match self.sync.take() {
+                Some(earlier) => Box::pin(async { earlier.await.and(receipt.await) }),
+                None => receipt,
+            });
         }
         let Some(sync) = &mut self.sync else { return Poll::Ready(Ok(())) };
         self.liveness.hear(Instant::now());

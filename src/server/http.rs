@@ -68,6 +68,7 @@ pub async fn serve(mut listener: Listener, router: Router, core: Arc<Core>) {
 
 async fn readiness(State(core): State<Arc<Core>>) -> Result<&'static str, ApiError> {
     core.broker.store.check()?;
+    core.cluster.as_ref().map(|cluster| cluster.check()).transpose()?;
     Ok("ready\n")
 }
 

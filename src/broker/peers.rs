@@ -1,0 +1,50 @@
+//! The broker's seam to the other nodes of a cluster.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use wirehub_protocols::{Message, Pattern, Refusal};
+
+use super::{Broker, Interest, Outbox};
+
+/// Resolves when the cluster has done something, or cannot. Dropping it cancels nothing.
+pub type Receipt = BoxFuture<'static, Result<(), Refusal>>;
+
+/// The rest of the cluster. No call waits.
+pub trait Peers: Send + Sync {
+    /// Whether the cluster can keep what `message` asks to be kept.
+    fn admit(&self, message: &Message) -> Result<(), Refusal>;
+
+    /// Passes a batch on. It takes out the messages that it will deliver later itself, and the
+    /// broker delivers the rest on this node.
+    fn publish(&self, messages: &mut Vec<Message>) -> Vec<Receipt>;
+
+    /// This node has one more subscriber of `pattern`.
+    fn listen(&self, pattern: &Pattern);
+
+    fn unlisten(&self, pattern: &Pattern);
+
+    /// Resolves when the other nodes send all that this one listens to, unless they do already.
+    fn listening(&self) -> Option<Receipt>;
+}
+
+impl Broker {
+    /// Called once, before any client connects.
+    pub fn join(&self, peers: Arc<dyn Peers>) {
+        _ = self.peers.set(peers);
+    }
+
+    /// What the confirmation of a subscription must wait for. See [`Peers::listening`].
+    pub fn listening(&self) -> Option<Receipt> {
+        self.peers.get()?.listening()
+    }
+
+    /// Moves `outbox` from the `old` interests to the `new`, here and for the other nodes.
+    pub(super) fn reindex(&self, outbox: &Arc<Outbox>, old: &[Interest], new: &[Interest]) {
+        self.index.replace(outbox, old, new);
+        if let Some(peers) = self.peers.get() {
+            new.iter().for_each(|interest| peers.listen(&interest.pattern));
+            old.iter().for_each(|interest| peers.unlisten(&interest.pattern));
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! Keeps a replica up to date: from the stream's live copies, and from the stream wherever one is
+//! missing.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use foldhash::HashMap;
+use futures_util::StreamExt;
+use wirehub_protocols::Refusal;
+
+use super::{Change, Mirror, Progress, Replica, TOMBSTONE_LIFETIME};
+use crate::{
+    cluster::{
+        Nats, NodeId,
+        log::{Record, Terms},
+        unavailable,
+    },
+    store::record::{Fields, Reader, RecordError},
+};
+
+const CHECK_EVERY: Duration = Duration::from_secs(1);
+const RETRY_EVERY: Duration = Duration::from_millis(200);
+const PAGE_RECORDS: usize = 1024;
+/// The key whose value is [`Progress::epoch`]. Every other is a digest.
+const EPOCH: &str = "epoch";
+
+struct Follower {
+    mirror: Arc<Mirror>,
+    replica: Arc<dyn Replica>,
+    progress: Progress,
+    /// The replica's keys, each with the reading of the whole map that last found it.
+    keys: HashMap<Box<[u8]>, u32>,
+    reading: u32,
+    is_reading: bool,
+    is_live: bool,
+    checked_at: Instant,
+}
+
+pub async fn run(mirror: Arc<Mirror>, nats: Arc<Nats>, replica: Arc<dyn Replica>) {
+    let Ok(mut live) = nats.client.subscribe(mirror.log.live_subject(">")).await else { return };
+    let mut follower = Follower {
+        mirror: mirror.clone(),
+        replica,
+        progress: Progress::default(),
+        keys: HashMap::default(),
+        reading: 0,
+        is_reading: false,
+        is_live: false,
+        checked_at: Instant::now(),
+    };
+    let (mut link, mut due) = (nats.watch(), Instant::now());
+    let mut is_sound = false;
+    loop {
+        let outcome = tokio::select! {
+            Some(message) = live.next() => match mirror.log.record_in(&message) {
+                Some(record) if is_sound => match follower.hear(record).await {
+                    Ok(()) => continue,
+                    failure => failure,
+                },
+                _ => continue,
+            },
+            () = tokio::time::sleep_until(due.into()) => follower.check().await,
+            () = mirror.nudge.notified() => follower.check().await,
+            _ = link.changed() => follower.check().await,
+        };
+        is_sound = outcome.is_ok();
+        due = Instant::now() + if is_sound { CHECK_EVERY } else { RETRY_EVERY };
+        let mut health = mirror.health.lock();
+        match outcome {
+            Ok(()) => *health = (Some(Instant::now()), None),
+            Err(trouble) => health.1 = Some(trouble),
+        }
+    }
+}
+
+impl Follower {
+    async fn hear(&mut self, record: Record) -> Result<(), Refusal> {
+        if record.sequence == self.progress.sequence + 1 {
+            self.apply(&record);
+        }
+        self.read_to(record.sequence).await
+    }
+
+    /// Catches up with the stream, which may have been lost and made again.
+    async fn check(&mut self) -> Result<(), Refusal> {
+        let (epoch, end) = (self.epoch().await?, self.mirror.log.state().await?.last_sequence);
+        if epoch != self.progress.epoch
+            || end < self.progress.sequence
+            || self.checked_at.elapsed() > TOMBSTONE_LIFETIME / 2
+        {
+            (self.progress, self.is_reading) = (Progress { epoch, sequence: 0 }, true);
+            self.reading += 1;
+            self.mirror.progress.send_replace(self.progress);
+        }
+        self.checked_at = Instant::now();
+        self.read_to(end).await?;
+        if std::mem::take(&mut self.is_reading) {
+            let (sequence, reading) = (self.progress.sequence, self.reading);
+            for (key, _) in self.keys.extract_if(|_, found_in| *found_in != reading) {
+                self.replica.apply(Change {
+                    key: &key,
+                    value: None,
+                    sequence,
+                    by: None,
+                    is_live: true,
+                });
+            }
+            self.is_live = true;
+        }
+        Ok(())
+    }
+
+    async fn epoch(&self) -> Result<u64, Refusal> {
+        loop {
+            if let Some(record) = self.mirror.log.last(EPOCH).await? {
+                return Reader::value(&record.payload)
+                    .and_then(|mut fields| fields.number())
+                    .map_err(unavailable);
+            }
+            let drawn = Fields::value().number(rand::random_range(1..u64::MAX)).done();
+            let if_first = Terms { after: Some(0), lifetime: None };
+            self.mirror.log.append(EPOCH, drawn.into(), if_first).await?;
+        }
+    }
+
+    async fn read_to(&mut self, end: u64) -> Result<(), Refusal> {
+        while self.progress.sequence < end {
+            let (log, from) = (&self.mirror.log, self.progress.sequence + 1);
+            let mut records = log.read(">", from, PAGE_RECORDS).await.unwrap_or_default();
+            if records.is_empty() {
+                records.extend(log.next(">", from).await?);
+            }
+            records.iter().for_each(|record| self.apply(record));
+            if records.is_empty() {
+                self.reach(end);
+            }
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, record: &Record) {
+        if record.key != EPOCH
+            && let Err(error) = self.decode(record)
+        {
+            let (kind, sequence) = (self.mirror.kind, record.sequence);
+            tracing::error!(%error, kind, sequence, "skipped a record in JetStream");
+        }
+        self.reach(record.sequence);
+    }
+
+    fn decode(&mut self, record: &Record) -> Result<(), RecordError> {
+        let mut fields = Reader::value(&record.payload)?;
+        let (by, key) = (Some(NodeId(fields.number()?)), fields.bytes()?);
+        let value = fields.optional(Reader::bytes)?;
+        if value.is_some() {
+            self.keys.insert(key.into(), self.reading);
+        } else if self.keys.remove(key).is_none() {
+            return Ok(());
+        }
+        let (sequence, is_live) = (record.sequence, self.is_live);
+        self.replica.apply(Change { key, value, sequence, by, is_live });
+        Ok(())
+    }
+
+    fn reach(&mut self, sequence: u64) {
+        self.progress.sequence = sequence;
+        self.mirror.progress.send_replace(self.progress);
+    }
+}

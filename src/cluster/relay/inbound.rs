@@ -1,0 +1,193 @@
+//! Gives this node's subscribers what the others send, in order, and word of what was lost.
+
+use std::{
+    future::poll_fn,
+    sync::Arc,
+    task::Poll,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use futures_util::{StreamExt, stream::SelectAll};
+use tokio::sync::mpsc;
+use wirehub_protocols::{Channel, Gap, Message, Pattern, Qos, Segment};
+
+use super::{
+    frame::{Frame, Piece},
+    interests::{Interests, Subscription},
+    trail::{Finding, Own, Trail},
+};
+use crate::{
+    broker::Broker,
+    cluster::{Calls, Nats, NodeId, calls::PROMPTLY},
+};
+
+/// One fan-out's worth, which is well within an outbox.
+const BATCH_BYTES: usize = 512 * 1024;
+/// How long a silent node is remembered, in case it was only cut off.
+const MEMORY: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+
+struct Inbound {
+    nats: Arc<Nats>,
+    calls: Arc<Calls>,
+    broker: Arc<Broker>,
+    interests: Arc<Interests>,
+    started: Instant,
+    senders: HashMap<NodeId, Sender>,
+    batch: Vec<Message>,
+    batch_bytes: usize,
+}
+
+struct Sender {
+    trail: Trail,
+    /// The number and offset of the last piece.
+    last: (u64, usize),
+    /// The pieces so far of that piece's frame.
+    partial: Vec<u8>,
+    beat_at: Instant,
+}
+
+pub async fn run(
+    nats: Arc<Nats>,
+    calls: Arc<Calls>,
+    broker: Arc<Broker>,
+    interests: Arc<Interests>,
+    mut made: mpsc::Receiver<Subscription>,
+) {
+    let (started, senders, batch) = (Instant::now(), HashMap::default(), Vec::new());
+    let mut inbound =
+        Inbound { nats, calls, broker, interests, started, senders, batch, batch_bytes: 0 };
+    let mut subscriptions = SelectAll::<Subscription>::new();
+    loop {
+        // Each subscription has its own queue. The connection cannot add to them meanwhile, so all
+        // that is in them, sorted, is what each node sent, in order.
+        let mut pieces = Vec::new();
+        tokio::task::unconstrained(poll_fn(|cx| {
+            while let Poll::Ready(Some(subscription)) = made.poll_recv(cx) {
+                subscriptions.push(subscription);
+            }
+            while let Poll::Ready(Some(message)) = subscriptions.poll_next_unpin(cx) {
+                match Piece::read(&message.payload) {
+                    Ok(piece) => pieces.push(piece),
+                    Err(error) => tracing::error!(%error, "cannot read a message from NATS"),
+                }
+            }
+            if pieces.is_empty() { Poll::Pending } else { Poll::Ready(()) }
+        }))
+        .await;
+        pieces.sort_by_key(|piece| (piece.node, piece.number, piece.offset));
+        pieces.into_iter().for_each(|piece| inbound.hear(piece));
+        inbound.deliver();
+        tokio::task::yield_now().await;
+    }
+}
+
+impl Inbound {
+    fn hear(&mut self, piece: Piece) {
+        let Piece { node, number, previous, .. } = piece;
+        if !self.senders.contains_key(&node) {
+            self.senders.retain(|_, sender| sender.beat_at.elapsed() < MEMORY);
+        }
+        let sender = self.senders.entry(node).or_insert_with(Sender::new);
+        let Some(bytes) = sender.complete(piece) else { return };
+        let age_millis = self.started.elapsed().as_millis() as u64;
+        let own = Own { losses: self.nats.losses(), age_millis };
+        match Frame::read(&bytes) {
+            Ok(Frame::Run(messages)) => {
+                if sender.trail.hear_run(&messages[0].channel, number, previous, own) {
+                    self.tell_gaps([messages[0].channel.clone()]);
+                }
+                self.batch.extend(messages);
+                self.batch_bytes += bytes.len();
+            }
+            Ok(Frame::Beat(pulse)) => {
+                sender.beat_at = Instant::now();
+                self.calls.note_heard(node);
+                match sender.trail.hear_beat(number, pulse, own) {
+                    Finding::Sound(mut jumps, since) => {
+                        jumps.retain(|channel| self.interests.covered(channel, since));
+                        self.tell_gaps(jumps);
+                    }
+                    Finding::Doubtful(jumps, since) => {
+                        self.tell_gaps(jumps);
+                        let calls = self.calls.clone();
+                        // The next beat asks again if this fails.
+                        tokio::spawn(async move {
+                            calls.ask::<()>(node, "audit", &since, PROMPTLY).await
+                        });
+                    }
+                }
+            }
+            Ok(Frame::Audit(..)) if !sender.trail.needs_audit() => {}
+            Ok(Frame::Audit(pulse, channels)) => {
+                let is_known = channels.is_some();
+                let missing =
+                    sender.trail.hear_audit(number, pulse, own, channels.unwrap_or_default());
+                if is_known {
+                    self.tell_gaps(missing);
+                } else {
+                    self.tell_gaps(self.interests.patterns().iter().filter_map(stand_in));
+                }
+            }
+            Err(error) => tracing::error!(%error, %node, "cannot read another node's message"),
+        }
+        if self.batch_bytes > BATCH_BYTES {
+            self.deliver();
+        }
+    }
+
+    fn tell_gaps(&mut self, channels: impl IntoIterator<Item = Channel>) {
+        for channel in channels {
+            let mut notice = Message::gap(channel, Gap::Link);
+            notice.qos = Qos::AtMostOnce;
+            notice.extras_mut().is_backlog = false;
+            self.batch.push(notice);
+        }
+    }
+
+    fn deliver(&mut self) {
+        self.batch_bytes = 0;
+        if !self.batch.is_empty() {
+            // Waiting for a slow subscriber would hold up every channel of every node.
+            drop(self.broker.deliver_here(&mut self.batch));
+        }
+    }
+}
+
+impl Sender {
+    fn new() -> Self {
+        Self { trail: Trail::new(), last: (0, 0), partial: Vec::new(), beat_at: Instant::now() }
+    }
+
+    /// The frame that `piece` completes, unless it is a second copy or an earlier piece was lost.
+    fn complete(&mut self, piece: Piece) -> Option<Bytes> {
+        if (piece.number, piece.offset) <= self.last {
+            return None;
+        }
+        if std::mem::replace(&mut self.last, (piece.number, piece.offset)).0 != piece.number {
+            self.partial = Vec::new();
+        }
+        if piece.bytes.len() == piece.total {
+            return Some(piece.bytes);
+        }
+        if piece.offset == self.partial.len() {
+            self.partial.extend_from_slice(&piece.bytes);
+        }
+        (self.partial.len() == piece.total).then(|| std::mem::take(&mut self.partial).into())
+    }
+}
+
+/// A channel that `pattern` matches, for a gap whose own channel is not known.
+fn stand_in(pattern: &Pattern) -> Option<Channel> {
+    let wildcard = match pattern {
+        Pattern::Exact(channel) => return Some(channel.clone()),
+        Pattern::Wild(wildcard) => wildcard,
+    };
+    let names = wildcard.segments.iter().map(|segment| match segment {
+        Segment::Literal(name) => name.to_string(),
+        Segment::StartsWith(prefix) => format!("{prefix}*"),
+    });
+    Channel::literal(&names.chain(wildcard.open.then(|| "*".into())).collect::<Vec<_>>().join("."))
+        .ok()
+}

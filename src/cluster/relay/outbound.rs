@@ -1,0 +1,202 @@
+//! Numbers what this node sends, and hands it to NATS in that order.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+use wirehub_protocols::{Channel, Message, Qos};
+
+use super::frame::{self, Piece, Pulse};
+use crate::{
+    broker::Receipt,
+    cluster::{Nats, NodeId, subject},
+};
+
+pub const BEAT_EVERY: Duration = Duration::from_millis(250);
+/// With this much waiting, publishers keep the pace of NATS.
+const BEHIND_BYTES: usize = 2 * 1024 * 1024;
+const MAX_WAITING_BYTES: usize = 64 * 1024 * 1024;
+/// A link that has stalled holds a publisher up for no longer than this.
+const PATIENCE: Duration = Duration::from_secs(1);
+const RUN_MESSAGES: usize = 256;
+/// An audit can name at least this many channels, and at most twice as many.
+const REMEMBERED_CHANNELS: usize = 65_536;
+
+pub struct Outbound {
+    id: NodeId,
+    nats: Arc<Nats>,
+    started: Instant,
+    state: Mutex<State>,
+    has_work: Notify,
+    /// The last frame that has been written to the socket, or dropped.
+    flushed: watch::Sender<u64>,
+}
+
+#[derive(Default)]
+struct State {
+    waiting: Vec<Waiting>,
+    bytes: usize,
+    last_number: u64,
+    beats: u64,
+    dropped: u64,
+    /// The last run on each channel: the recent ones, and those before.
+    last_runs: [HashMap<Channel, u64>; 2],
+    /// The runs up to this may be in neither.
+    forgotten: u64,
+}
+
+struct Waiting {
+    subject: String,
+    number: u64,
+    previous: u64,
+    frame: Bytes,
+}
+
+impl Outbound {
+    pub fn start(nats: &Arc<Nats>, id: NodeId) -> Arc<Self> {
+        let outbound = Arc::new(Self {
+            id,
+            nats: nats.clone(),
+            started: Instant::now(),
+            state: Mutex::default(),
+            has_work: Notify::new(),
+            flushed: watch::Sender::default(),
+        });
+        nats.spawn(outbound.clone().write());
+        nats.spawn(outbound.clone().beat());
+        outbound
+    }
+
+    pub fn send(&self, messages: &[Message]) -> Option<Receipt> {
+        let runs: Vec<_> = (messages.chunk_by(|a, b| a.channel == b.channel))
+            .flat_map(|run| run.chunks(RUN_MESSAGES))
+            .map(|run| {
+                let channel = &run[0].channel;
+                let subject = format_args!("message.{}", subject::of_channel(channel));
+                (channel, self.nats.subject(subject), frame::run(run))
+            })
+            .collect();
+        let mut state = self.state.lock();
+        for (channel, subject, frame) in runs {
+            let previous = state.note_run(channel);
+            self.push(&mut state, subject, previous, frame);
+        }
+        let is_behind = state.bytes > BEHIND_BYTES;
+        drop(state);
+
+        // An acknowledged message has left this node, and so is not lost if that is then killed.
+        let is_acknowledged = messages.iter().any(|message| message.qos > Qos::AtMostOnce);
+        ((is_behind || is_acknowledged) && self.nats.is_connected())
+            .then(|| self.flushed().map(Ok).boxed())
+    }
+
+    pub fn send_audit(&self, asker: NodeId, since: u64) {
+        let mut state = self.state.lock();
+        let [recent, older] = &state.last_runs;
+        let runs = recent.iter().chain(older).filter(|(_, last)| **last > since);
+        let channels =
+            (since >= state.forgotten).then(|| runs.map(|(it, last)| (it, *last)).collect());
+        let frame = frame::audit(self.pulse(&state), channels);
+        self.push(&mut state, self.nats.subject(format_args!("audit.{asker}")), 0, frame);
+    }
+
+    /// Resolves when what is waiting now has left, or the link has stalled.
+    pub fn flushed(&self) -> impl Future<Output = ()> + Send + use<> {
+        let (last, mut flushed) = (self.state.lock().last_number, self.flushed.subscribe());
+        async move { drop(tokio::time::timeout(PATIENCE, flushed.wait_for(|it| *it >= last)).await) }
+    }
+
+    fn push(&self, state: &mut State, subject: String, previous: u64, frame: Vec<u8>) {
+        state.last_number += 1;
+        if state.bytes > MAX_WAITING_BYTES {
+            state.dropped += 1;
+            return;
+        }
+        state.bytes += size_of::<Waiting>() + subject.len() + frame.len();
+        let number = state.last_number;
+        state.waiting.push(Waiting { subject, number, previous, frame: frame.into() });
+        self.has_work.notify_one();
+    }
+
+    fn pulse(&self, state: &State) -> Pulse {
+        let age_millis = self.started.elapsed().as_millis() as u64;
+        Pulse { beats: state.beats, losses: state.dropped + self.nats.losses(), age_millis }
+    }
+
+    async fn beat(self: Arc<Self>) {
+        let mut link = self.nats.watch();
+        while !self.nats.is_connected() {
+            _ = link.changed().await;
+        }
+        loop {
+            {
+                let mut state = self.state.lock();
+                state.beats += 1;
+                let frame = frame::beat(self.pulse(&state));
+                self.push(&mut state, self.nats.subject("beat"), 0, frame);
+            }
+            // Word of a loss goes out ahead of the messages that follow it.
+            _ = tokio::time::timeout(BEAT_EVERY, link.changed()).await;
+        }
+    }
+
+    async fn write(self: Arc<Self>) {
+        let mut link = self.nats.watch();
+        loop {
+            self.has_work.notified().await;
+            let (frames, last_number) = {
+                let mut state = self.state.lock();
+                state.bytes = 0;
+                (std::mem::take(&mut state.waiting), state.last_number)
+            };
+            let is_away = async {
+                while self.nats.is_connected() {
+                    _ = link.changed().await;
+                }
+            };
+            let is_sent = tokio::select! {
+                biased;
+                () = is_away => false,
+                sent = self.publish(frames) => sent.is_ok(),
+            };
+            self.state.lock().dropped += u64::from(!is_sent);
+            self.flushed.send_replace(last_number);
+        }
+    }
+
+    async fn publish(&self, frames: Vec<Waiting>) -> anyhow::Result<()> {
+        let (client, limit) = (&self.nats.client, self.nats.max_payload());
+        for Waiting { subject, number, previous, frame } in frames {
+            let (subject, total) = (async_nats::Subject::from(subject), frame.len());
+            for offset in (0..total).step_by(limit) {
+                let bytes = frame.slice(offset..total.min(offset + limit));
+                let piece = Piece { node: self.id, number, previous, offset, total, bytes };
+                client.publish(subject.clone(), piece.write()).await?;
+            }
+        }
+        Ok(client.flush().await?)
+    }
+}
+
+impl State {
+    /// Notes that the next frame is a run on `channel`, and returns the one before it there.
+    fn note_run(&mut self, channel: &Channel) -> u64 {
+        let ([recent, older], number) = (&mut self.last_runs, self.last_number + 1);
+        if let Some(last) = recent.get_mut(channel) {
+            return std::mem::replace(last, number);
+        }
+        let previous = older.remove(channel).unwrap_or(0);
+        if recent.len() >= REMEMBERED_CHANNELS {
+            let gone = std::mem::replace(older, std::mem::take(recent));
+            self.forgotten = gone.into_values().fold(self.forgotten, u64::max);
+        }
+        recent.insert(channel.clone(), number);
+        previous
+    }
+}

@@ -1,0 +1,158 @@
+//! What has been heard from one other node, and from that, what has not.
+
+use std::time::Instant;
+
+use foldhash::HashMap;
+use wirehub_protocols::Channel;
+
+use super::frame::Pulse;
+
+/// Only a node whose audits never come reaches this. Forgetting can only add to the gaps told.
+const MAX_CHANNELS: usize = 1_000_000;
+
+pub struct Trail {
+    /// `None` before the first beat.
+    sound: Option<Sound>,
+    /// The last run heard on each channel since then.
+    heard: HashMap<Channel, u64>,
+    /// Where a run did not follow the last one heard. A new subscription does that too.
+    jumps: Vec<Channel>,
+    needs_audit: bool,
+}
+
+/// The last point up to which nothing is unaccounted for.
+#[derive(Clone, Copy)]
+struct Sound {
+    number: u64,
+    pulse: Pulse,
+    own_losses: u64,
+    at: Instant,
+}
+
+/// What this node knows of its own link and age, when a frame comes.
+#[derive(Clone, Copy)]
+pub struct Own {
+    pub losses: u64,
+    pub age_millis: u64,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Finding {
+    /// Nothing has gone wrong. These channels jumped all the same, at some time after this.
+    Sound(Vec<Channel>, Instant),
+    /// These channels have lost messages, and others may have: ask for an audit since this number.
+    Doubtful(Vec<Channel>, u64),
+}
+
+impl Trail {
+    pub fn new() -> Self {
+        Self { sound: None, heard: HashMap::default(), jumps: Vec::new(), needs_audit: false }
+    }
+
+    /// Returns whether messages are known to be missing before this run.
+    pub fn hear_run(&mut self, channel: &Channel, number: u64, previous: u64, own: Own) -> bool {
+        if self.heard.len() >= MAX_CHANNELS {
+            self.heard.clear();
+        }
+        let last = self.heard.insert(channel.clone(), number);
+        let Some(sound) = self.sound.filter(|sound| previous > last.unwrap_or(sound.number)) else {
+            return false;
+        };
+        let is_loss = self.needs_audit || sound.own_losses != own.losses;
+        if !is_loss && self.jumps.len() < MAX_CHANNELS {
+            self.jumps.push(channel.clone());
+        }
+        is_loss
+    }
+
+    pub fn hear_beat(&mut self, number: u64, pulse: Pulse, own: Own) -> Finding {
+        let now = Sound { number, pulse, own_losses: own.losses, at: Instant::now() };
+        let sound = *self.sound.get_or_insert_with(|| {
+            // What a node sent before this one was there is no loss.
+            let is_older = pulse.age_millis >= own.age_millis;
+            let before = Pulse { beats: pulse.beats.saturating_sub(1), ..pulse };
+            let pulse = if is_older { before } else { Pulse::default() };
+            Sound { number: 0, pulse, own_losses: 0, ..now }
+        });
+        self.needs_audit |= pulse.beats != sound.pulse.beats + 1
+            || pulse.losses != sound.pulse.losses
+            || own.losses != sound.own_losses;
+        let jumps = std::mem::take(&mut self.jumps);
+        if self.needs_audit {
+            return Finding::Doubtful(jumps, sound.number);
+        }
+        self.settle(now);
+        Finding::Sound(jumps, sound.at)
+    }
+
+    /// Returns those of the audit's `channels` whose last run has not come.
+    pub fn hear_audit(
+        &mut self,
+        number: u64,
+        pulse: Pulse,
+        own: Own,
+        channels: Vec<(Channel, u64)>,
+    ) -> Vec<Channel> {
+        let floor = self.sound.map_or(0, |sound| sound.number);
+        let is_missing = |(channel, last): &(Channel, u64)| {
+            *last > self.heard.get(channel).copied().unwrap_or(floor)
+        };
+        let missing = channels.into_iter().filter(is_missing).map(|(channel, _)| channel).collect();
+        self.settle(Sound { number, pulse, own_losses: own.losses, at: Instant::now() });
+        missing
+    }
+
+    pub fn needs_audit(&self) -> bool {
+        self.needs_audit
+    }
+
+    fn settle(&mut self, sound: Sound) {
+        (self.sound, self.needs_audit) = (Some(sound), false);
+        self.heard = HashMap::default();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const OWN: Own = Own { losses: 0, age_millis: 0 };
+
+    fn pulse(beats: u64) -> Pulse {
+        Pulse { beats, losses: 0, age_millis: 60_000 }
+    }
+
+    fn channels<const N: usize>(names: [&str; N]) -> [Channel; N] {
+        names.map(|name| Channel::parse(name).unwrap())
+    }
+
+    #[test]
+    fn a_missed_beat_leads_to_just_the_channels_that_lost_something() {
+        let ([whole, middle, tail], mut trail) = (channels(["a", "b", "c"]), Trail::new());
+        assert!(matches!(trail.hear_beat(100, pulse(7), OWN), Finding::Sound(..)));
+        assert!(!trail.hear_run(&whole, 101, 90, OWN));
+        // 102 was on `middle`, 103 on `tail`, and 104 was a beat.
+        assert!(!trail.hear_run(&middle, 105, 102, OWN));
+        assert_eq!(
+            trail.hear_beat(106, pulse(9), OWN),
+            Finding::Doubtful(vec![middle.clone()], 100)
+        );
+
+        let audit = vec![(whole, 101), (middle, 105), (tail.clone(), 103)];
+        assert_eq!(trail.hear_audit(107, pulse(9), OWN, audit), [tail]);
+        assert!(matches!(trail.hear_beat(108, pulse(10), OWN), Finding::Sound(..)));
+    }
+
+    #[test]
+    fn after_its_own_link_broke_a_node_tells_of_a_jump_at_once() {
+        let ([channel], mut trail) = (channels(["a"]), Trail::new());
+        trail.hear_beat(100, pulse(7), OWN);
+        assert!(trail.hear_run(&channel, 102, 101, Own { losses: 1, ..OWN }));
+    }
+
+    #[test]
+    fn a_younger_node_is_audited_from_its_start() {
+        let finding = Trail::new().hear_beat(50, pulse(3), Own { age_millis: 99_000, ..OWN });
+        assert_eq!(finding, Finding::Doubtful(Vec::new(), 0));
+    }
+}
