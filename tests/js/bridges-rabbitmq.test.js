@@ -10,7 +10,8 @@ import { after, test } from "node:test";
 import { createServer } from "node:tls";
 
 import { compliance, listen, startBridge } from "./support/bridges.js";
-import { relayTo, startRabbitMq, stompClient, urlOf } from "./support/brokers.js";
+import { PASSWORD, relayTo, startRabbitMq, stompClient, urlOf } from "./support/brokers.js";
+import { startService } from "./support/compose.js";
 import { Inbox, until } from "./support/inbox.js";
 
 const cleanups = [];
@@ -33,10 +34,12 @@ for (const kind of Object.keys(KEYS)) {
     await client.subscribe(`/topic/${kind}-chat.#`, ({ body }) => remote.push(body));
     await live();
 
-    const described = { event: "said", contentType: "text/plain", headers: { colour: "red: dark" } };
+    const traceparent = `00-${"1".repeat(32)}-${"2".repeat(16)}-01`;
+    const described = { event: "said", contentType: "text/plain", headers: { colour: "red: dark", traceparent } };
     await hub.publish("chat.a", "ours", described);
     const { channel, event, contentType, headers } = await heard.next();
     assert.deepEqual([channel, event, contentType, headers.colour], [`b.in.${kind}-chat.a`, "said", "text/plain", "red: dark"]);
+    assert.equal(headers.traceparent, traceparent);
     await client.send(`/topic/${kind}-chat.a`, "theirs");
     assert.equal((await heard.next()).data, "theirs");
     await hub.publish("chat.a", "last");
@@ -44,6 +47,14 @@ for (const kind of Object.keys(KEYS)) {
     assert.deepEqual(await remote.take(3), ["ours", "theirs", "last"]);
   });
 }
+
+test("the hub of Compose's rabbitmq profile reaches the broker", async (t) => {
+  const given = { BROKER_PASSWORD: PASSWORD, WIREHUB_AUTH__ANONYMOUS__PUBLISH: '["rabbit.#"]', WIREHUB_AUTH__ANONYMOUS__SUBSCRIBE: '["rabbit.#"]' };
+  const hub = await startService(t, "hub-rabbitmq", { "rabbitmq:5672": rabbit.ports.amqp }, given);
+  const heard = await listen(t, hub, "rabbit.in.compose");
+  await hub.publish("rabbit.out.compose", "there and back");
+  assert.equal((await heard.next()).data, "there and back");
+});
 
 test("stomp: 1.0 and 1.1 acknowledge, past the prefetch", async (t) => {
   const client = await stompClient(t, rabbit.ports.stomp);

@@ -9,10 +9,11 @@ import { join } from "node:path";
 
 import { Client as StompClient } from "@stomp/stompjs";
 
+import { mounted, onLoopback } from "./compose.js";
 import { ROOT } from "./hub.js";
 import { until } from "./inbox.js";
 
-export const USER = "bridge";
+export const USER = "wirehub";
 export const PASSWORD = "made-up/p@ssword";
 
 /** A URL with the login in it. A wrong password contains the right one. */
@@ -54,7 +55,7 @@ function isListening(port) {
  * A server with `start()` and `stop()`, either of which may be called twice. It is killed with its
  * process group when its input closes, so it cannot outlive the tests however they end.
  */
-function service(command, ports, { env, ready = /^/ } = {}) {
+export function service(command, ports, { env, ready = /^/ } = {}) {
   let [child, started, stopped] = [];
   const launch = async () => {
     const script = '("$@" </dev/null; kill -9 0) & read -r _; kill -9 0';
@@ -81,7 +82,7 @@ function service(command, ports, { env, ready = /^/ } = {}) {
 }
 
 /** Starts `services` in turn, in a new folder, until the test `t` ends. Resolves to the last. */
-async function run(t, files, servicesIn) {
+export async function runServices(t, files, servicesIn) {
   const folder = await mkdtemp(join(tmpdir(), "wirehub-broker-"));
   const services = servicesIn(folder);
   t.after(async () => {
@@ -116,7 +117,7 @@ export async function startRumqttd(t) {
     ${listener("v4", ports.tcp)}
     ${listener("ws", ports.ws)}`;
   const command = (folder) => [join(ROOT, "target/tools/bin/rumqttd"), "-q", "-c", join(folder, "rumqttd.toml")];
-  const server = await run(t, { "rumqttd.toml": config }, (folder) => [service(command(folder), Object.values(ports))]);
+  const server = await runServices(t, { "rumqttd.toml": config }, (folder) => [service(command(folder), Object.values(ports))]);
   return { ...server, ports };
 }
 
@@ -126,10 +127,8 @@ export async function startRabbitMq(t) {
   const files = {
     plugins: "[rabbitmq_stomp, rabbitmq_amqp1_0].",
     "rabbitmq.conf": [
-      `listeners.tcp.1 = 127.0.0.1:${ports.amqp}`,
+      onLoopback(mounted("rabbitmq", "/etc/rabbitmq/conf.d/20-wirehub.conf"), "rabbitmq", { "rabbitmq:5672": ports.amqp }),
       `stomp.listeners.tcp.1 = 127.0.0.1:${ports.stomp}`,
-      `default_user = ${USER}`,
-      `default_pass = ${PASSWORD}`,
       `amqp1_0.default_user = ${USER}`,
       "",
     ].join("\n"),
@@ -142,13 +141,14 @@ export async function startRabbitMq(t) {
     RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS: "+S 2:2 +sbwt none +sbwtdcpu none +sbwtdio none",
     RABBITMQ_NODENAME: "wirehub-test@localhost",
     RABBITMQ_DIST_PORT: distribution,
+    RABBITMQ_DEFAULT_PASS: PASSWORD,
     RABBITMQ_CONFIG_FILE: join(folder, "rabbitmq.conf"),
     RABBITMQ_ENABLED_PLUGINS_FILE: join(folder, "plugins"),
     RABBITMQ_MNESIA_BASE: join(folder, "data"),
     RABBITMQ_LOG_BASE: join(folder, "log"),
   });
   const binary = process.env.RABBITMQ_SERVER ?? "/usr/lib/rabbitmq/bin/rabbitmq-server";
-  const server = await run(t, files, (folder) => [
+  const server = await runServices(t, files, (folder) => [
     service(["epmd", "-address", "127.0.0.1", "-port", epmd], [epmd]),
     service([binary], [...Object.values(ports), distribution], { env: env(folder), ready: /completed with/ }),
   ]);

@@ -34,11 +34,11 @@ secret = "app-secret"
  * Runs a hub with the TOML `config`, or with none if that is null, on a free loopback port, until
  * the test `t` ends. `ulimit` is that command's flags; `env` is more environment variables.
  */
-export async function startHub(t, config = OPEN, { ulimit, env } = {}) {
+export async function startHub(t, config = OPEN, { ulimit, env, binary = BINARY } = {}) {
   const folder = await mkdtemp(join(tmpdir(), "wirehub-"));
   const file = join(folder, "wirehub.toml");
   await writeFile(file, config ?? "");
-  const command = [BINARY, "serve", "--listen", "127.0.0.1:0", ...(config === null ? [] : ["--config", file])];
+  const command = [binary, "serve", "--listen", "127.0.0.1:0", ...(config === null ? [] : ["--config", file])];
   if (ulimit) command.unshift("sh", "-c", `ulimit ${ulimit} && exec "$@"`, "sh");
   const child = spawn(command[0], command.slice(1), { cwd: folder, env: { ...process.env, ...env } });
   const exited = once(child, "exit");
