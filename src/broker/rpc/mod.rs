@@ -84,7 +84,15 @@ impl Default for Registry {
 
 impl Registry {
     pub fn register(&self, name: &str, method: impl Method + 'static) {
-        self.methods.write().insert(name.into(), Arc::new(method));
+        self.register_shared(name, Arc::new(method));
+    }
+
+    pub fn register_shared(&self, name: &str, method: Arc<dyn Method>) {
+        self.methods.write().insert(name.into(), method);
+    }
+
+    pub fn unregister(&self, name: &str) {
+        self.methods.write().remove(name);
     }
 
     pub fn register_prefix(&self, prefix: &str, method: impl Method + 'static) {
