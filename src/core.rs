@@ -10,6 +10,7 @@ use wirehub_protocols::{Authority, Channel, ConnectionId, Message, Refusal};
 
 use crate::{
     access::{Access, Guards, Identity, Users, Verifier},
+    admin::Admin,
     bridges::Buffers,
     broker::{Broker, Outbox},
     cluster::Cluster,
@@ -24,6 +25,7 @@ pub struct Core {
     /// As it was at the start. What a reload can change is asked of its owner, as [`Self::limits`] is.
     pub config: Arc<Config>,
     pub access: Access,
+    pub admin: Admin,
     pub broker: Arc<Broker>,
     pub cluster: Option<Arc<Cluster>>,
     pub tables: Tables,
@@ -69,6 +71,7 @@ impl Core {
             tables: Tables::open(&config, &broker)?,
             rests: Rests::new(breakers.clone()),
             breakers,
+            admin: Admin::new(),
             bridges: Buffers::default(),
             limits: ArcSwap::from_pointee(config.limits.clone()),
             config: Arc::new(config),

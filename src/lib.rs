@@ -2,6 +2,7 @@
 //! is the map of what is inside.
 
 mod access;
+mod admin;
 mod bridges;
 mod broker;
 mod cli;

@@ -84,6 +84,11 @@ impl Audience {
         self.groups.is_empty()
     }
 
+    /// A connection counts once for each voice in which it hears.
+    pub fn size(&self) -> usize {
+        self.groups.values().map(Members::len).sum()
+    }
+
     /// The groups whose clearance passes a guard of this depth.
     pub fn groups(&self, guard_depth: usize) -> impl Iterator<Item = (&Voice, &Members)> {
         let cleared = self

@@ -9,8 +9,9 @@ use smallvec::SmallVec;
 use wirehub_protocols::{Channel, Pattern};
 
 use super::{
-    Outbox,
+    Holding, Outbox,
     audience::{Audience, Interest},
+    survey::Surveyor,
     trie::Trie,
 };
 
@@ -40,6 +41,18 @@ impl Index {
     pub fn channels(&self, pattern: &Pattern, limit: usize) -> Vec<Channel> {
         let matching = self.exact.iter().filter(|entry| pattern.matches(entry.key()));
         matching.map(|entry| entry.key().clone()).take(limit).collect()
+    }
+
+    pub fn survey(&self, found: &mut Surveyor<'_>) {
+        for entry in &self.exact {
+            found(entry.key().as_str(), Holding::Subscribers(entry.size()));
+        }
+        // A copy, since a subscriber that waits for this lock holds up every publisher.
+        let mut wild = Vec::new();
+        let trie = self.wild.read().unwrap_or_else(PoisonError::into_inner);
+        trie.each(&mut |spelling, audience| wild.push((spelling, audience.size())));
+        drop(trie);
+        wild.into_iter().for_each(|(name, size)| found(&name, Holding::WildSubscribers(size)));
     }
 
     /// Adds `new` and removes `old`. Interests with the same pattern trade places in one step.

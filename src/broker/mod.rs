@@ -17,6 +17,7 @@ mod resume;
 mod retained;
 mod run;
 mod shards;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod trie;
@@ -39,6 +40,7 @@ pub use outbox::{Item, Lag, Outbox, Replay, Shared};
 pub use peers::{Peers, Receipt};
 pub use published::Published;
 pub use resume::Resumption;
+pub use survey::Holding;
 
 use wirehub_protocols::{Channel, Message, Pattern, Refusal};
 

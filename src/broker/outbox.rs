@@ -3,7 +3,10 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU32, Ordering::SeqCst},
+        atomic::{
+            AtomicBool, AtomicU32, AtomicU64,
+            Ordering::{Relaxed, SeqCst},
+        },
     },
     task::{Wake, Waker},
     time::Instant,
@@ -31,6 +34,8 @@ pub struct Outbox {
     is_far_behind: AtomicBool,
     /// Something other than an item has woken the connection: see the [`Wake`] implementation.
     is_stirred: AtomicBool,
+    /// For those who search the connections. The broker makes nothing of it.
+    marks: AtomicU64,
     state: Mutex<State>,
 }
 
@@ -99,8 +104,17 @@ impl Outbox {
             breadth: AtomicU32::new(0),
             is_far_behind: AtomicBool::new(false),
             is_stirred: AtomicBool::new(false),
+            marks: AtomicU64::new(0),
             state: Mutex::default(),
         })
+    }
+
+    pub fn marks(&self) -> u64 {
+        self.marks.load(Relaxed)
+    }
+
+    pub fn mark(&self, marks: u64) {
+        self.marks.store(marks, Relaxed);
     }
 
     /// Queues an event for the connection's protocol.

@@ -13,8 +13,9 @@ use std::{
 use wirehub_protocols::{Channel, Message, Pattern, Refusal, State};
 
 use super::{
-    GuardDepth, Interest, Item, Replay, Voice,
+    GuardDepth, Holding, Interest, Item, Replay, Voice,
     shards::{self, Shards},
+    survey::Surveyor,
 };
 use crate::{
     clock,
@@ -145,6 +146,14 @@ impl Retained {
                 .take_if(|value| value.message.extras().state.is_some())
                 .inspect(|old| self.uncount(old));
         });
+    }
+
+    pub fn survey(&self, found: &mut Surveyor<'_>) {
+        for shard in self.shards.each() {
+            for (channel, Slot { last, all }) in shard.iter() {
+                found(channel.as_str(), Holding::Retained(all.len() + last.iter().len()));
+            }
+        }
     }
 
     pub fn remove_expired(&self, unix_millis: u64) {

@@ -38,6 +38,11 @@ impl<T> Trie<T> {
         self.visit_below(channel.segments(), found);
     }
 
+    /// Calls `found` with the spelling and the value of every pattern.
+    pub fn each(&self, found: &mut impl FnMut(String, &T)) {
+        self.each_below("", found);
+    }
+
     pub fn is_empty(&self) -> bool {
         self.closed.is_none()
             && self.open.is_none()
@@ -62,6 +67,19 @@ impl<T> Trie<T> {
             children.remove(key);
             if children.len() < children.capacity() / 8 {
                 children.shrink_to_fit();
+            }
+        }
+    }
+
+    /// Each segment of `path` is followed by a dot.
+    fn each_below(&self, path: &str, found: &mut impl FnMut(String, &T)) {
+        if let Some((value, spelling)) = self.closed.as_ref().zip(path.strip_suffix('.')) {
+            found(spelling.into(), value);
+        }
+        self.open.iter().for_each(|value| found(format!("{path}#"), value));
+        for (children, mark) in [(&self.literals, ""), (&self.prefixes, "*")] {
+            for (name, child) in children {
+                child.each_below(&format!("{path}{name}{mark}."), found);
             }
         }
     }

@@ -24,6 +24,7 @@ pub fn text(config: &Config, server: &Server) -> String {
     text + &format!(
         r#"
 With no configuration, any program on this machine may subscribe and publish.
+Open http://{at}/ in a browser for the console, or connect:
 
   sgc      new WebSocket("ws://{at}/sgc", "esegece.com")
   Dataset  new WebSocket("ws://{at}/dataset", "dataset.esegece.com")

@@ -21,6 +21,7 @@ use wirehub_protocols::{
 
 use crate::{
     access::Identity,
+    admin::Marks,
     broker::{Outbox, Published, Receipt},
     clock,
     core::Core,
@@ -63,6 +64,7 @@ impl Client {
     pub fn new(core: Arc<Core>, arrival: Arrival, framing: Framing) -> Self {
         let limits = core.limits();
         let outbox = Outbox::new(ConnectionId(rand::random()), limits.outbox_bytes.get());
+        outbox.mark(Marks::of(&arrival).to_word());
         core.connections.insert(outbox.id, outbox.clone());
         core.metrics.count_open(arrival.protocol);
         Self {
@@ -103,6 +105,7 @@ impl Client {
     /// Takes on a fresh token, whose grant must still allow every subscription.
     pub fn renew(&mut self, identity: Arc<Identity>) -> Result<(), Refusal> {
         let old = self.arrival.identity.replace(identity.clone());
+        self.outbox.mark(Marks::of(&self.arrival).to_word());
         if old.is_some_and(|old| old.grant != identity.grant) {
             self.regrant_subscriptions()
         } else {
@@ -178,6 +181,7 @@ impl Drop for Client {
     fn drop(&mut self) {
         self.depart();
         self.core.connections.remove(&self.outbox.id);
+        self.core.admin.errands.cancel(self.outbox.id);
         self.core.metrics.count_close(self.arrival.protocol);
     }
 }

@@ -70,6 +70,12 @@ impl Entry {
 }
 
 impl Client {
+    /// The key and the pattern of each subscription, but for one that its protocol makes unasked.
+    pub fn subscribed(&self) -> impl Iterator<Item = (&str, &Pattern)> {
+        let all = self.subscriptions.by_key.iter().map(|(key, entry)| (&**key, &entry.pattern));
+        all.filter(|(key, _)| *key != Subscription::FREE_KEY)
+    }
+
     pub(super) fn add_subscription(
         &mut self,
         subscription: Subscription<'_>,

@@ -18,7 +18,16 @@ use wirehub_protocols::{
 };
 
 use super::{ApiError, Connection, Link, Visitor, pipe};
-use crate::{client::Client, core::Core, telemetry::ProtocolName};
+use crate::{access::Identity, client::Client, core::Core, telemetry::ProtocolName};
+
+const MAX_BATCH: usize = 1000;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Batch<'a> {
+    #[serde(borrow)]
+    messages: Vec<&'a RawValue>,
+}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -45,12 +54,32 @@ pub async fn publish(
     body: Bytes,
 ) -> Result<Json<serde_json::Value>, ApiError> {
     let who = visitor.identified()?;
-    // A body is often a file, as an editor has saved it.
-    let body = body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&body);
-    let message = serde_json::from_slice::<Publication>(body).map_err(malformed)?.into_message()?;
-    core.admit(who, Authority::Grant, &message)?;
+    let message = admitted(&core, who, parse(&body)?)?;
     core.broker.publish(&mut vec![message]).accepted().await?;
     Ok(Json(serde_json::json!({})))
+}
+
+/// Publishes all of the messages, or none.
+pub async fn publish_batch(
+    State(core): State<Arc<Core>>,
+    visitor: Visitor,
+    body: Bytes,
+) -> Result<Json<serde_json::Value>, ApiError> {
+    let (who, Batch { messages }) = (visitor.identified()?, parse(&body)?);
+    let count = messages.len();
+    if count > MAX_BATCH {
+        let cause = format!("a batch may have at most {MAX_BATCH} messages");
+        return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, cause));
+    }
+    let messages = messages.into_iter().enumerate().map(|(index, json)| {
+        let message = parse(json.get().as_bytes()).and_then(|it| admitted(&core, who, it));
+        message.map_err(|error| error.at(format_args!("messages[{index}]")))
+    });
+    let mut messages = messages.collect::<Result<Vec<_>, _>>()?;
+    if count > 0 {
+        core.broker.publish(&mut messages).accepted().await?;
+    }
+    Ok(Json(serde_json::json!({ "published": count })))
 }
 
 pub async fn subscribe(
@@ -118,6 +147,22 @@ impl Publication<'_> {
         super::traced::stamp(&mut message);
         Ok(message)
     }
+}
+
+fn parse<'a, T: Deserialize<'a>>(body: &'a [u8]) -> Result<T, ApiError> {
+    // A body is often a file, as an editor has saved it.
+    serde_json::from_slice(body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(body))
+        .map_err(malformed)
+}
+
+fn admitted(
+    core: &Core,
+    who: &Identity,
+    publication: Publication<'_>,
+) -> Result<Message, ApiError> {
+    let message = publication.into_message()?;
+    core.admit(who, Authority::Grant, &message)?;
+    Ok(message)
 }
 
 fn malformed(cause: impl std::fmt::Display) -> ApiError {

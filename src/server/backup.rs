@@ -7,7 +7,7 @@ use futures_util::stream;
 use tokio::sync::mpsc;
 use wirehub_protocols::Refusal;
 
-use super::{ApiError, Visitor};
+use super::{ApiError, admin::Administrator};
 use crate::{core::Core, store::backup::Backup};
 
 /// The store cannot reuse the space of what a backup has yet to read, so none may stall for long.
@@ -15,13 +15,11 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 pub async fn download(
     State(core): State<Arc<Core>>,
-    visitor: Visitor,
+    admin: Administrator,
 ) -> Result<impl IntoResponse, ApiError> {
-    let who = visitor.identified()?;
-    core.access.check_admin(who)?;
     let backup = Backup::of(&core.broker.store)
         .map_err(|error| Refusal::Unavailable(format!("cannot read the store: {error}")))?;
-    tracing::info!(subject = ?who.subject, peer = %visitor.peer, "sending a backup");
+    admin.log("asked for a backup", "the store");
 
     let (sender, mut pieces) = mpsc::channel(2);
     tokio::spawn(send(backup, sender));

@@ -1,4 +1,4 @@
-//! `/api/breakers`: an admin sees the circuits, holds one open, or resets it.
+//! `/api/breakers`: an admin sees the circuits, holds one open, or resets it. Each node has its own.
 
 use std::sync::Arc;
 
@@ -8,9 +8,13 @@ use axum::{
     http::StatusCode,
     routing::{get, post},
 };
+use serde_json::Value;
 
-use super::{ApiError, Visitor};
-use crate::{core::Core, upstream::breaker::Report};
+use super::{ApiError, admin::Administrator};
+use crate::{
+    admin::{self, Question},
+    core::Core,
+};
 
 pub fn routes() -> Router<Arc<Core>> {
     Router::new()
@@ -20,29 +24,27 @@ pub fn routes() -> Router<Arc<Core>> {
 
 async fn list(
     State(core): State<Arc<Core>>,
-    visitor: Visitor,
-) -> Result<Json<Vec<Report>>, ApiError> {
-    core.access.check_admin(visitor.identified()?)?;
-    Ok(Json(core.breakers.reports()))
+    _: Administrator,
+) -> Result<Json<Vec<Value>>, ApiError> {
+    Ok(Json(admin::ask_all(&core, Question::Breakers).await?.items))
 }
 
 async fn control(
     State(core): State<Arc<Core>>,
-    visitor: Visitor,
+    admin: Administrator,
     Path((key, action)): Path<(String, String)>,
-) -> Result<Json<Report>, ApiError> {
-    let admin = visitor.identified()?;
-    core.access.check_admin(admin)?;
+) -> Result<Json<Value>, ApiError> {
     let not_found = |cause: String| ApiError::new(StatusCode::NOT_FOUND, cause);
-    let breaker = core
-        .breakers
-        .find(&key)
-        .ok_or_else(|| not_found(format!("no circuit is named {key:?}")))?;
-    match action.as_str() {
-        "open" => breaker.hold_open(),
-        "reset" => breaker.reset(),
+    let (is_held_open, deed) = match action.as_str() {
+        "open" => (true, "held a circuit open"),
+        "reset" => (false, "reset a circuit"),
         _ => return Err(not_found(format!("expected `open` or `reset`, not {action:?}"))),
+    };
+    let question = Question::SetBreaker { key: key.clone(), is_held_open };
+    let answers = admin::ask_all(&core, question).await?;
+    if !answers.items.is_empty() {
+        admin.log(deed, &key);
     }
-    tracing::info!(admin = ?admin.subject.as_deref(), key, action, "a circuit was set by hand");
-    Ok(Json(breaker.report()))
+    let report = answers.complete()?.into_iter().next();
+    report.map(Json).ok_or_else(|| not_found(format!("no circuit is named {key:?}")))
 }

@@ -20,7 +20,7 @@ use super::{
     link::{Link, Transport},
     liveness::{Due, Liveness},
 };
-use crate::{access::Identity, client::Client};
+use crate::{access::Identity, admin::Errands, client::Client};
 
 /// How much one turn writes before other connections have theirs.
 const TURN_BYTES: usize = 128 * 1024;
@@ -148,6 +148,7 @@ impl Connection {
         let client = &mut self.client;
         client.flush_batch();
         client.outbox.close(reason.clone());
+        client.core.admin.note_close(client, self.liveness.opened, reason);
         if !reason.is_departure() {
             _ = client.pull(&mut *self.protocol, client.outbox.limit);
         }
@@ -182,6 +183,7 @@ impl Connection {
         let mut heard = false;
         if is_stirred {
             self.is_listening = false;
+            Errands::run(&mut self.client, &mut *self.protocol, self.liveness.opened);
             // A batch that is being gathered must not be fanned out by the look at the disk.
             let was_gathering = self.gathered > 0;
             let may_read = was_gathering || self.poll_sync(cx)?.is_ready();

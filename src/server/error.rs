@@ -17,6 +17,11 @@ impl ApiError {
     pub fn new(status: StatusCode, message: impl ToString) -> Self {
         Self { status, message: message.to_string() }
     }
+
+    /// Says which part of the request is at fault.
+    pub fn at(self, place: impl std::fmt::Display) -> Self {
+        Self::new(self.status, format_args!("{place}: {}", self.message))
+    }
 }
 
 impl From<Refusal> for ApiError {

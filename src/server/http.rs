@@ -15,8 +15,8 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tower::ServiceExt;
 
 use super::{
-    ApiError, Peer, api, backup, breakers, call, gate, history, listener::Listener, pusher,
-    signalr, sockets,
+    ApiError, Peer, admin, api, backup, breakers, call, console, gate, history, listener::Listener,
+    pusher, signalr, sockets,
 };
 use crate::core::Core;
 
@@ -31,7 +31,10 @@ pub fn router(core: &Arc<Core>) -> anyhow::Result<Router> {
         .merge(super::apprtc::routes(core))
         .merge(call::routes(core)?)
         .merge(breakers::routes())
+        .merge(admin::routes(core))
+        .merge(console::routes())
         .route("/api/publish", post(api::publish))
+        .route("/api/publish/batch", post(api::publish_batch))
         .route("/api/subscribe", get(api::subscribe))
         .route("/api/history", get(history::page))
         .route("/api/backup", get(backup::download))

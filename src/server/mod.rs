@@ -1,12 +1,14 @@
 //! Everything that touches a socket: listeners, HTTP routes, the WebSocket handshake, and the
 //! driver that runs a protocol over a transport.
 
+mod admin;
 mod api;
 mod apprtc;
 mod backup;
 mod breakers;
 mod call;
 mod connection;
+mod console;
 #[cfg(test)]
 mod durability_tests;
 mod endpoint;

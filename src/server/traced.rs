@@ -72,6 +72,7 @@ fn span_name(request: &Request) -> Option<&'static str> {
     match request.uri().path() {
         _ if request.method() != Method::POST => None,
         "/api/publish" => Some("POST /api/publish"),
+        "/api/publish/batch" => Some("POST /api/publish/batch"),
         "/api/call" => Some("POST /api/call"),
         path if path.starts_with("/api/") => Some("POST /api/*"),
         path if path.starts_with("/apps/") => Some("POST /apps/{id}/*"),

@@ -14,6 +14,7 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 pub use live::LiveTable;
 use parking_lot::RwLock;
+use serde_json::{Value, json};
 use storage::Storage;
 use wirehub_protocols::{Message, Refusal, tables::Table};
 
@@ -90,5 +91,17 @@ impl Tables {
             ))),
             _ => Ok(()),
         }
+    }
+}
+
+impl Stored {
+    pub fn describe(&self) -> Value {
+        let Self { rows, read_only } = self;
+        let mut description = rows.table.schema.describe();
+        description["name"] = json!(rows.table.name);
+        description["channel"] = json!(rows.table.channel);
+        description["readOnly"] = json!(read_only);
+        description["count"] = json!(rows.current().count());
+        description
     }
 }

@@ -63,9 +63,11 @@ pub fn observe(core: &Arc<Core>) {
             labels.map(|(index, label)| (label.into(), value(&core.metrics, index))).collect()
         }
     };
-    let open =
-        by_protocol(|it, index| it.opened[index].get().saturating_sub(it.closed[index].get()));
-    Metric::new("connections", "Open connections.").read_each(core, "protocol", open);
+    Metric::new("connections", "Open connections.").read_each(
+        core,
+        "protocol",
+        by_protocol(Metrics::open_now),
+    );
     let opened = by_protocol(|it, index| it.opened[index].get());
     Metric::new("connections_opened_total", "Connections opened.")
         .read_each(core, "protocol", opened);
@@ -116,6 +118,15 @@ impl Default for Metrics {
 }
 
 impl Metrics {
+    /// By protocol label.
+    pub fn open_connections(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        PROTOCOL_LABELS.into_iter().enumerate().map(|(index, label)| (label, self.open_now(index)))
+    }
+
+    fn open_now(&self, protocol: usize) -> u64 {
+        self.opened[protocol].get().saturating_sub(self.closed[protocol].get())
+    }
+
     pub fn count_open(&self, protocol: ProtocolName) {
         self.opened[protocol as usize].add(1);
     }

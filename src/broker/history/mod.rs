@@ -19,6 +19,7 @@ use rules::Rules;
 use wirehub_protocols::{Channel, Gap, Message, Pattern, Position, Refusal, State};
 
 use super::shards::{Locked, Shards};
+use super::{Holding, survey::Surveyor};
 use crate::{
     clock,
     config::Config,
@@ -67,6 +68,14 @@ impl History {
         since: Option<Position>,
     ) -> Option<Result<Backlog, Refusal>> {
         self.rules.find(channel).map(|_| self.lock([channel]).backlog(channel, since))
+    }
+
+    pub(super) fn survey(&self, found: &mut Surveyor<'_>) {
+        for shard in self.shards.each() {
+            for log in shard.values().filter(|log| !log.is_empty()) {
+                found(log.channel.as_str(), Holding::History(log.readable().count()));
+            }
+        }
     }
 
     pub fn is_durable(&self, channel: &Channel) -> bool {

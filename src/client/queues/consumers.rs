@@ -34,6 +34,12 @@ impl Consuming {
 }
 
 impl Client {
+    /// The queues that it consumes, a lasting session's among them.
+    pub fn consumed(&self) -> impl Iterator<Item = &Name> {
+        let consumers = self.queues.active.iter().flat_map(|active| active.consumers.iter());
+        consumers.map(|(_, consumer)| &consumer.member.queue.name)
+    }
+
     pub(super) fn add_consumer(
         &mut self,
         key: &str,

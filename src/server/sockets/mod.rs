@@ -24,7 +24,7 @@ use wirehub_protocols::{
     stomp,
 };
 
-use super::{ApiError, Upgrade, Visitor};
+use super::{ApiError, Upgrade, Visitor, console};
 use crate::{core::Core, telemetry::ProtocolName};
 
 /// What a path may speak. Where that is one protocol, a subprotocol is optional.
@@ -74,7 +74,7 @@ pub fn routes(core: &Core) -> Router<Arc<Core>> {
 
 async fn root(approach: Approach) -> Result<Response, ApiError> {
     if approach.upgrade.is_none() && approach.streams.is_none() {
-        return Ok(concat!("wirehub ", env!("CARGO_PKG_VERSION"), "\n").into_response());
+        return Ok(console::page());
     }
     approach.serve(BY_SUBPROTOCOL)
 }

@@ -37,7 +37,7 @@ async fn list(State(core): State<Arc<Core>>, visitor: Visitor) -> Result<Json<Va
     visitor.identified()?;
     let tables =
         core.tables.all_stored().filter(|stored| may_read(&core, &visitor, stored).is_ok());
-    Ok(Json(json!({ "datasets": tables.map(description).collect::<Vec<_>>() })))
+    Ok(Json(json!({ "datasets": tables.map(Stored::describe).collect::<Vec<_>>() })))
 }
 
 async fn describe(
@@ -47,7 +47,7 @@ async fn describe(
 ) -> Result<Json<Value>, ApiError> {
     let stored = find(&core, &visitor, &name)?;
     may_read(&core, &visitor, stored)?;
-    Ok(Json(description(stored)))
+    Ok(Json(stored.describe()))
 }
 
 /// One row, or one version of the whole table, drawn as the client takes it.
@@ -116,15 +116,6 @@ fn find<'a>(core: &'a Core, visitor: &Visitor, name: &str) -> Result<&'a Stored,
 
 fn may_read(core: &Core, visitor: &Visitor, stored: &Stored) -> Result<(), Refusal> {
     core.access.check_subscribe(visitor.identified()?, Authority::Grant, &stored.rows.table.channel)
-}
-
-fn description(Stored { rows, read_only }: &Stored) -> Value {
-    let mut description = rows.table.schema.describe();
-    description["name"] = json!(rows.table.name);
-    description["channel"] = json!(rows.table.channel);
-    description["readOnly"] = json!(read_only);
-    description["count"] = json!(rows.current().count());
-    description
 }
 
 /// The deletion of the row that the query names, if it names one.

@@ -16,7 +16,7 @@ use tokio::sync::Notify;
 use wirehub_protocols::Refusal;
 
 use self::circuit::{Circuit, State, Ticket, Verdict};
-pub use self::report::Report;
+use self::report::Failure;
 use crate::config::breaker::{BreakerConfig, Policy};
 
 /// All of the hub's breakers. Their keys come from the configuration, never from a client.
@@ -57,6 +57,7 @@ struct Shared {
     key: String,
     policy: Policy,
     circuit: Mutex<Circuit>,
+    last_error: Mutex<Option<Failure>>,
     changed: Notify,
 }
 
@@ -68,7 +69,8 @@ impl Breakers {
     pub fn get(&self, key: &str) -> Breaker {
         let new = || {
             let (policy, circuit) = (self.config.policy(key), Mutex::new(Circuit::new()));
-            Breaker(Arc::new(Shared { key: key.into(), policy, circuit, changed: Notify::new() }))
+            let (last_error, changed) = (Mutex::default(), Notify::new());
+            Breaker(Arc::new(Shared { key: key.into(), policy, circuit, last_error, changed }))
         };
         self.by_key.lock().entry(key.into()).or_insert_with(new).clone()
     }
@@ -138,6 +140,7 @@ impl Permit {
     pub fn failed(mut self, fault: Fault) {
         if self.breaker.0.policy.counts(&fault.class()) {
             self.verdict = Verdict::Failure;
+            *self.breaker.0.last_error.lock() = Some(Failure::now(fault));
         }
     }
 

@@ -5,18 +5,27 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::{
-    Breaker, Breakers,
+    Breaker, Breakers, Fault,
     circuit::{State, Totals},
     now,
 };
-use crate::telemetry::Metric;
+use crate::{clock, telemetry::Metric};
 
 #[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Report {
     key: String,
     state: State,
     #[serde(flatten)]
     totals: Totals,
+    last_error: Option<Failure>,
+}
+
+#[derive(Clone, Serialize)]
+pub(super) struct Failure {
+    reason: String,
+    /// Unix milliseconds.
+    time: u64,
 }
 
 type Family = (&'static str, &'static str, fn(&Report) -> f64);
@@ -35,10 +44,23 @@ const FAMILIES: [Family; 9] = [
     ("call_seconds_total", "Time spent in successes and failures.", |it| it.totals.seconds),
 ];
 
+impl Failure {
+    pub(super) fn now(fault: Fault) -> Self {
+        let reason = match fault {
+            Fault::Connect => "no connection could be made".into(),
+            Fault::Timeout => "the call timed out".into(),
+            Fault::Broken => "the connection broke, or the answer made no sense".into(),
+            Fault::Status(status) => format!("the answer was HTTP {status}"),
+        };
+        Self { reason, time: clock::unix_millis() }
+    }
+}
+
 impl Breaker {
     pub fn report(&self) -> Report {
         let circuit = self.0.circuit.lock();
-        Report { key: self.0.key.clone(), state: circuit.state(now()), totals: circuit.totals }
+        let (key, last_error) = (self.0.key.clone(), self.0.last_error.lock().clone());
+        Report { key, state: circuit.state(now()), totals: circuit.totals, last_error }
     }
 }
 

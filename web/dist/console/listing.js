@@ -1,0 +1,77 @@
+// A table that keeps itself up to date from one of the API's lists, a page at a time.
+import { Refusal, poll } from "./api.js";
+import { button, el, set, update } from "./dom.js";
+import { isCluster, nodeName } from "./pulse.js";
+import { Notice, messageOf, name } from "./widgets.js";
+const REFRESH_MS = 2000;
+export class Listing {
+    options;
+    element;
+    body = el("tbody");
+    table;
+    notice = new Notice();
+    placeholder = el("div", el("div.empty", el("p", "Loading…")));
+    pager = el("footer.tools");
+    rows = new Map();
+    /** The `after` of each page up to this one. */
+    trail = [];
+    next;
+    latestRequest = 0;
+    constructor(options, signal) {
+        this.options = options;
+        const titles = options.columns.map(({ title, style = "" }) => set(el("th", title), { scope: "col", className: style }));
+        this.table = set(el("table", el("thead", el("tr", ...titles)), this.body), { hidden: true });
+        this.element = el("div.listing", this.notice.element, el("div.scroll", this.table), this.placeholder, this.pager);
+        poll(signal, REFRESH_MS, () => this.refresh());
+    }
+    /** Goes back to the first page, as after a change of search. */
+    restart() {
+        this.turnTo([]);
+    }
+    async refresh() {
+        const request = ++this.latestRequest;
+        try {
+            const list = await this.options.load(this.trail.at(-1));
+            if (request === this.latestRequest)
+                this.show(list);
+        }
+        catch (error) {
+            // A hub that is away has the banner to say so.
+            if (request === this.latestRequest && error instanceof Refusal)
+                this.notice.show(messageOf(error));
+        }
+    }
+    turnTo(trail) {
+        this.trail = trail;
+        void this.refresh();
+    }
+    show({ items, unanswered = [], next }) {
+        const { columns, key, empty } = this.options;
+        const rows = new Map();
+        items.forEach((item, index) => {
+            const row = this.rows.get(key(item, index)) ?? el("tr");
+            update(row, ...columns.map(({ cell, style = "" }) => set(el("td", cell(item)), { className: style })));
+            rows.set(key(item, index), row);
+        });
+        // Rows that stay are not moved, or a button in one would lose the focus.
+        for (const [key, row] of this.rows)
+            if (!rows.has(key))
+                row.remove();
+        [...rows.values()].forEach((row, index) => {
+            if (this.body.rows[index] !== row)
+                this.body.insertBefore(row, this.body.rows[index] ?? null);
+        });
+        this.rows = rows;
+        this.next = next;
+        this.table.hidden = items.length === 0;
+        update(this.placeholder, items.length === 0 && empty());
+        this.notice.show(unanswered.length > 0 ? `This leaves out nodes that did not answer: ${unanswered.map(nodeName).join(", ")}` : "");
+        const back = set(button("Previous", () => this.turnTo(this.trail.slice(0, -1))), { disabled: this.trail.length === 0 });
+        const on = set(button("Next", () => this.next && this.turnTo([...this.trail, this.next])), { disabled: !next });
+        update(this.pager, ...(back.disabled && on.disabled ? [] : [back, on]));
+    }
+}
+/** A column of nodes' names, where there is more than one node. */
+export function nodeColumn() {
+    return isCluster() ? [{ title: "Node", cell: ({ node }) => node && name(nodeName(node)), style: "minor" }] : [];
+}

@@ -1,0 +1,67 @@
+// Live charts of the whole hub.
+
+import { Chart, type Line } from "../chart.js";
+import { type Child, el, update } from "../dom.js";
+import { bytes, compact, count } from "../format.js";
+import { HISTORY_SECONDS, PROTOCOLS, type Reading, backlogOf, connectionsOf, onSample, rateOf, samples } from "../pulse.js";
+import { card, facts, heading } from "../widgets.js";
+import type { Visit } from "./page.js";
+
+interface Measure extends Line {
+  of: (nodes: Reading[]) => number | null;
+  /** It is left out for as long as it has been zero. */
+  isOptional?: boolean;
+}
+
+const SHORTEST_SECONDS = 30;
+/** Samples further apart than this are not joined: the tab was hidden, or the hub away. */
+const GAP_SECONDS = 5;
+
+const CONNECTIONS = Object.entries(PROTOCOLS).map(([protocol, label]): Measure => {
+  return { label, color: `--${protocol}`, of: (nodes) => connectionsOf(nodes, protocol), isOptional: true };
+});
+const MESSAGES: Measure[] = [
+  { label: "Published", color: "--mqtt", of: (nodes) => rateOf(nodes, "published") },
+  { label: "Delivered", color: "--accent", of: (nodes) => rateOf(nodes, "delivered") },
+];
+const BYTES: Measure[] = [{ label: "Delivered", color: "--accent", of: (nodes) => rateOf(nodes, "deliveredBytes") }];
+const BACKLOG: Measure[] = [{ label: "Waiting for subscribers", color: "--stomp", of: backlogOf }];
+
+export function overview({ signal }: Visit): Child[] {
+  const totals = el("dl.card.figures.across");
+  onSample(signal, ({ nodes }) => update(totals, ...figures(nodes)));
+  const charts = [
+    chartCard("Connections by protocol", CONNECTIONS, compact, 4, signal),
+    chartCard("Messages a second", MESSAGES, compact, 10, signal),
+    chartCard("Bytes a second", BYTES, bytes, 1000, signal),
+    chartCard("Queue depth", BACKLOG, bytes, 1000, signal),
+  ];
+  return [heading("Overview", `Up to ${HISTORY_SECONDS / 60} minutes, since this console was opened.`), totals, el("div.pairs", ...charts)];
+}
+
+export function figures(nodes: Reading[]): HTMLElement[] {
+  const known = (rate: number | null): string => (rate === null ? "–" : compact(rate));
+  return facts({
+    Connections: count(connectionsOf(nodes)),
+    "Published a second": known(rateOf(nodes, "published")),
+    "Delivered a second": known(rateOf(nodes, "delivered")),
+    "Queue depth": bytes(backlogOf(nodes)),
+  });
+}
+
+function chartCard(label: string, lines: Measure[], format: (value: number) => string, ceiling: number, signal: AbortSignal): HTMLElement {
+  const chart = new Chart({ label, lines, format, span: SHORTEST_SECONDS, ceiling }, signal);
+  onSample(signal, ({ time: now }) => {
+    const recent = samples.filter(({ time }) => time > now - HISTORY_SECONDS);
+    const points = recent.flatMap(({ time, nodes }, index): { time: number; nodes?: Reading[] }[] => {
+      const isAfterGap = time - (recent[index - 1]?.time ?? time) > GAP_SECONDS;
+      return isAfterGap ? [{ time: time - 1 }, { time, nodes }] : [{ time, nodes }];
+    });
+    const values = lines.map(({ of, isOptional }) => {
+      const line = points.map(({ nodes }) => (nodes ? of(nodes) : null));
+      return isOptional && !line.some(Boolean) ? line.map(() => null) : line;
+    });
+    chart.draw(points.map(({ time }) => time), values);
+  });
+  return card(label, [], chart.element);
+}
