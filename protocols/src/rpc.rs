@@ -2,7 +2,7 @@
 
 use serde_json::value::RawValue;
 
-use crate::{Channel, Refusal};
+use crate::{Channel, Refusal, trace::TraceContext};
 
 pub trait Calls {
     /// Starts a call under the connection's `call` grant. Unless it is refused here, exactly one
@@ -35,6 +35,7 @@ pub enum CallEvent {
         method: Channel,
         params: Box<RawValue>,
         caller: Option<Box<str>>,
+        trace: Option<Box<TraceContext>>,
     },
 }
 
@@ -47,8 +48,13 @@ impl CallEvent {
                 message.len() + data.as_ref().map_or(0, String::len)
             }
             Self::Finished { outcome: Err(error), .. } => error.to_string().len(),
-            Self::Requested { method, params, caller, .. } => {
-                method.as_str().len() + params.get().len() + caller.as_deref().map_or(0, str::len)
+            Self::Requested { method, params, caller, trace, .. } => {
+                let trace =
+                    trace.iter().flat_map(|trace| trace.headers()).map(|(_, value)| value.len());
+                method.as_str().len()
+                    + params.get().len()
+                    + caller.as_deref().map_or(0, str::len)
+                    + trace.sum::<usize>()
             }
         }
     }

@@ -6,6 +6,7 @@ use serde_json::value::RawValue;
 use wirehub_protocols::{
     Authority, Channel, Event, Refusal,
     rpc::{CallError, CallEvent, CallId, Calls, Outcome},
+    trace::TraceContext,
 };
 
 use super::Client;
@@ -35,6 +36,7 @@ impl Core {
         caller: &Arc<Identity>,
         name: &str,
         params: Box<RawValue>,
+        trace: Option<TraceContext>,
         finish: impl FnOnce(Outcome) + Send + 'static,
     ) -> Result<(), CallError> {
         let name = method_name(name)?;
@@ -46,7 +48,7 @@ impl Core {
             .inspect_err(|refusal| registry.note_refusal(name.as_str(), caller, refusal))?;
         let method = method.ok_or_else(|| CallError::UnknownMethod(name.to_string()))?;
 
-        let request = Request { method: name, params, caller: caller.clone() };
+        let request = Request { method: name, params, caller: caller.clone(), trace };
         let config = &self.config.rpc;
         let max_in_flight = config.calls_in_flight.get() as usize;
         Ok(registry.start(method, request, config.timeout(), max_in_flight, finish)?)
@@ -98,7 +100,7 @@ impl Calls for Client {
         })?;
         started.total += 1;
         let (call, outbox) = (CallId(started.total), self.outbox.clone());
-        self.core.start_call(&caller, method, params, move |outcome| {
+        self.core.start_call(&caller, method, params, None, move |outcome| {
             drop(slot);
             outbox.notify(Event::Call(CallEvent::Finished { call, outcome }));
         })?;

@@ -15,7 +15,7 @@ use serde_json::{json, value::RawValue};
 use tokio::sync::oneshot;
 use wirehub_protocols::rpc::CallError;
 
-use super::{ApiError, Visitor, endpoint};
+use super::{ApiError, Visitor, endpoint, traced};
 use crate::core::Core;
 
 pub fn routes(core: &Arc<Core>) -> anyhow::Result<Router<Arc<Core>>> {
@@ -46,13 +46,13 @@ async fn call(
         ApiError::new(StatusCode::BAD_REQUEST, format!("malformed call: {error}"))
     })?;
     let (sender, outcome) = oneshot::channel();
-    let outcome =
-        match core.start_call(caller, &method, params, |outcome| drop(sender.send(outcome))) {
-            Ok(()) => outcome.await.unwrap_or_else(|_| {
-                Err(CallError::OutcomeUnknown("the hub is shutting down".into()))
-            }),
-            Err(error) => Err(error),
-        };
+    let finish = |outcome| drop(sender.send(outcome));
+    let outcome = match core.start_call(caller, &method, params, traced::current(), finish) {
+        Ok(()) => outcome
+            .await
+            .unwrap_or_else(|_| Err(CallError::OutcomeUnknown("the hub is shutting down".into()))),
+        Err(error) => Err(error),
+    };
     Ok(outcome.map_or_else(failure, |result| Json(Answer { result }).into_response()))
 }
 

@@ -44,12 +44,16 @@ pub fn register(core: &Core) -> anyhow::Result<()> {
 }
 
 impl Method for Endpoint {
-    fn answer(&self, Request { method, params, caller }: Request) -> BoxFuture<'static, Outcome> {
+    fn answer(
+        &self,
+        Request { method, params, caller, trace }: Request,
+    ) -> BoxFuture<'static, Outcome> {
         let (method, caller) = (json!(method), json!(caller.subject));
         let body = format!(
             r#"{{"jsonrpc":"2.0","id":1,"method":{method},"params":{params},"caller":{caller}}}"#
         );
-        let mut request = self.http.post(&self.config.url).body(body);
+        let mut request =
+            super::traced::pass_on(self.http.post(&self.config.url).body(body), trace.as_ref());
         request = request.header(header::CONTENT_TYPE, "application/json");
         if let Some(token) = &self.config.token {
             request = request.bearer_auth(token.expose());

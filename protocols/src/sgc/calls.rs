@@ -35,10 +35,13 @@ impl Calls {
     pub fn handle(&mut self, event: CallEvent, hub: &mut dyn Hub) {
         match event {
             CallEvent::Finished { call, outcome } => self.finish(call, outcome, hub),
-            CallEvent::Requested { call: CallId(call), method, params, caller } => {
+            CallEvent::Requested { call: CallId(call), method, params, caller, trace } => {
+                let trace = trace.iter().flat_map(|trace| trace.headers());
+                let trace: String =
+                    trace.map(|(name, value)| format!(r#","{name}":{}"#, json!(value))).collect();
                 let (name, caller) = (json!(method), json!(caller));
                 let push = format_args!(
-                    r#"{{"method":"sgc@call","call":"{call}","name":{name},"params":{params},"caller":{caller}}}"#
+                    r#"{{"method":"sgc@call","call":"{call}","name":{name},"params":{params},"caller":{caller}{trace}}}"#
                 );
                 reply::result(&push, None, hub);
             }

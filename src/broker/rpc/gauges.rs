@@ -25,7 +25,8 @@ impl Gauges {
         Metric::new("rpc_calls_in_flight", "What counts against rpc.calls_in_flight.")
             .read(&in_flight.0, |count| count.load(Relaxed));
         Self {
-            outcomes: Metric::new("rpc_calls_total", "Calls that have ended.").tally("outcome", &OUTCOMES),
+            outcomes: Metric::new("rpc_calls_total", "Calls that have ended.")
+                .tally("outcome", &OUTCOMES),
             durations: Metric::new("rpc_call_seconds", "How long calls took.").timer(),
         }
     }
@@ -37,7 +38,11 @@ impl Gauges {
     pub fn finish(&self, Observed { mut span, started }: Observed, outcome: &Outcome) {
         let label = match outcome {
             Ok(_) => "ok",
-            Err(CallError::Answered { .. } | CallError::InvalidParams(_) | CallError::UnknownMethod(_)) => "error",
+            Err(
+                CallError::Answered { .. }
+                | CallError::InvalidParams(_)
+                | CallError::UnknownMethod(_),
+            ) => "error",
             Err(CallError::Refused(_)) => "refused",
             Err(CallError::TimedOut { .. }) => "timeout",
             Err(CallError::OutcomeUnknown(_) | CallError::Failed(_)) => "failed",

@@ -1,5 +1,6 @@
 //! RPC routing: named methods, and the limits that every call runs under.
 
+mod gauges;
 mod providers;
 
 use std::{
@@ -13,6 +14,7 @@ use std::{
 };
 
 use futures_util::{FutureExt, future::BoxFuture};
+use gauges::{Gauges, Observed};
 use parking_lot::RwLock;
 pub use providers::Provider;
 use providers::Providers;
@@ -21,6 +23,7 @@ use serde_json::value::RawValue;
 use wirehub_protocols::{
     Channel, Refusal,
     rpc::{CallError, Outcome},
+    trace::TraceContext,
 };
 
 use crate::access::Identity;
@@ -34,6 +37,7 @@ pub struct Registry {
     prefixes: RwLock<HashMap<Box<str>, Arc<dyn Method>>>,
     pub providers: Providers,
     in_flight: InFlight,
+    gauges: Arc<Gauges>,
 }
 
 /// What answers calls. Any `Fn(Request) -> impl Future<Output = Outcome>` is one.
@@ -57,6 +61,8 @@ pub struct Request {
     pub method: Channel,
     pub params: Box<RawValue>,
     pub caller: Arc<Identity>,
+    /// For passing on to whoever answers.
+    pub trace: Option<TraceContext>,
 }
 
 /// Counts calls that have not finished.
@@ -71,11 +77,13 @@ pub struct Slots {
 
 impl Default for Registry {
     fn default() -> Self {
+        let in_flight = InFlight::default();
         let registry = Self {
             methods: RwLock::default(),
             prefixes: RwLock::default(),
             providers: Providers::default(),
-            in_flight: InFlight::default(),
+            gauges: Arc::new(Gauges::new(&in_flight)),
+            in_flight,
         };
         registry.register("hub.Echo", echo);
         registry
@@ -113,6 +121,7 @@ impl Registry {
 
     /// Tells the method, if it is one of the hub's own.
     pub fn note_refusal(&self, name: &str, caller: &Identity, refusal: &Refusal) {
+        self.gauges.count_refusal();
         let method = self.methods.read().get(name).cloned();
         method.inspect(|method| method.note_refusal(name, caller, refusal));
     }
@@ -121,7 +130,7 @@ impl Registry {
     pub fn start(
         &self,
         method: Arc<dyn Method>,
-        request: Request,
+        mut request: Request,
         timeout: Duration,
         max_in_flight: usize,
         finish: impl FnOnce(Outcome) + Send + 'static,
@@ -130,7 +139,9 @@ impl Registry {
         let weight = (1 + request.params.get().len() / BYTES_PER_SLOT).min(max_in_flight);
         let slots = (self.in_flight.take(weight, max_in_flight))
             .ok_or_else(|| Refusal::Unavailable("the hub has too many calls in flight".into()))
+            .inspect_err(|_| self.gauges.count_refusal())
             .inspect_err(|refusal| method.note_refusal(name.as_str(), &request.caller, refusal))?;
+        let (gauges, observed) = (self.gauges.clone(), Observed::start(&mut request));
         let answer = std::panic::catch_unwind(AssertUnwindSafe(|| method.answer(request))).ok();
         tokio::spawn(async move {
             let answer = async { AssertUnwindSafe(answer?).catch_unwind().await.ok() };
@@ -140,6 +151,7 @@ impl Registry {
                 Err(_elapsed) => Err(CallError::TimedOut { millis: timeout.as_millis() }),
             };
             drop(slots);
+            gauges.finish(observed, &outcome);
             finish(outcome);
         });
         Ok(())
@@ -214,7 +226,12 @@ mod tests {
     ) -> Result<oneshot::Receiver<Outcome>, Refusal> {
         let method = Channel::parse(name).unwrap();
         let found = registry.find(&method).unwrap();
-        let request = Request { method, params: result(params).unwrap(), caller: Arc::default() };
+        let request = Request {
+            method,
+            params: result(params).unwrap(),
+            caller: Arc::default(),
+            trace: None,
+        };
         let (sender, outcome) = oneshot::channel();
         registry
             .start(found, request, Duration::from_secs(5), 2, |done| drop(sender.send(done)))?;

@@ -98,7 +98,10 @@ impl Provider {
 }
 
 impl Method for Provider {
-    fn answer(&self, Request { method, params, caller }: Request) -> BoxFuture<'static, Outcome> {
+    fn answer(
+        &self,
+        Request { method, params, caller, trace }: Request,
+    ) -> BoxFuture<'static, Outcome> {
         let mut unanswered = self.unanswered.lock();
         let waiting = self.outbox.waiting_bytes();
         if unanswered.has_left || waiting > 0 && waiting + params.get().len() > self.max_backlog {
@@ -108,8 +111,14 @@ impl Method for Provider {
         unanswered.last_id += 1;
         let (id, (sender, outcome)) = (unanswered.last_id, oneshot::channel());
         unanswered.callers.insert(id, sender);
-        let (call, caller) = (CallId(id), caller.subject.clone());
-        self.outbox.notify(Event::Call(CallEvent::Requested { call, method, params, caller }));
+        let (call, caller, trace) = (CallId(id), caller.subject.clone(), trace.map(Box::new));
+        self.outbox.notify(Event::Call(CallEvent::Requested {
+            call,
+            method,
+            params,
+            caller,
+            trace,
+        }));
 
         let waiting = Waiting(self.unanswered.clone(), id);
         Box::pin(async move {

@@ -9,6 +9,7 @@ use crate::{
     Authority, Hub, Message, Refusal, json,
     presence::{Activity, Change},
     pusher::names::{self, Kind},
+    trace::TraceContext,
 };
 
 /// Counts a connection's events, a second at a time.
@@ -75,6 +76,13 @@ impl Pusher {
         message.extras_mut().except = Some(hub.connection());
         if matches!(kind, Kind::Presence) {
             message.extras_mut().user = hub.member_id(&message.channel);
+        }
+        let text = |member: Option<&RawValue>| serde_json::from_str::<String>(member?.get()).ok();
+        let state = text(frame.tracestate).unwrap_or_default();
+        if let Some(trace) =
+            text(frame.traceparent).and_then(|parent| TraceContext::parse(&parent, &state))
+        {
+            trace.stamp(&mut message);
         }
         Ok(message)
     }

@@ -42,6 +42,8 @@ struct Frame<'a> {
     event: Text<'a>,
     channel: Option<Text<'a>>,
     data: Option<&'a RawValue>,
+    traceparent: Option<&'a RawValue>,
+    tracestate: Option<&'a RawValue>,
 }
 
 #[derive(Deserialize)]

@@ -75,7 +75,13 @@ fn a_provider_registers_is_called_and_answers() {
     );
     assert!(rig.hub.calls.served.contains("shop.Buy"));
     let (method, params) = (crate::Channel::parse("shop.Buy").unwrap(), RawValue::NULL.to_owned());
-    let call = CallEvent::Requested { call: CallId(7), method, params, caller: Some("ann".into()) };
+    let call = CallEvent::Requested {
+        call: CallId(7),
+        method,
+        params,
+        caller: Some("ann".into()),
+        trace: None,
+    };
     rig.step(|sgc, hub| sgc.handle_event(Event::Call(call), hub));
     assert_eq!(
         rig.take_texts(),

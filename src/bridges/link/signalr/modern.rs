@@ -6,7 +6,7 @@ use bytes::Bytes;
 use reqwest::Method;
 use serde::{Deserialize, Serialize};
 use serde_json::{json, value::RawValue};
-use wirehub_protocols::{Channel, Refusal, rpc::CallError, signalr::kind};
+use wirehub_protocols::{Channel, Refusal, rpc::CallError, signalr::kind, trace::TraceContext};
 
 use super::{Configured, Invocation, Opening, outcome, step};
 use crate::{
@@ -101,6 +101,9 @@ struct Outbound<'a> {
     arguments: &'a [Box<RawValue>],
     #[serde(skip_serializing_if = "Vec::is_empty")]
     stream_ids: Vec<String>,
+    /// ASP.NET Core takes an invocation's trace from here.
+    #[serde(skip_serializing_if = "HashMap::is_empty")]
+    headers: HashMap<&'a str, &'a str>,
 }
 
 impl Dialect for SignalR {
@@ -152,14 +155,14 @@ impl Dialect for SignalR {
     }
 
     fn send(&mut self, outgoing: &Outgoing, wire: &mut Wire) -> Result<(), String> {
-        let id = invoke(&Invocation::of(outgoing)?, wire);
+        let id = invoke(&Invocation::of(outgoing)?, outgoing.trace().as_ref(), wire);
         wire.confirm_by(id, outgoing);
         Ok(())
     }
 
     fn call(&mut self, request: &Request, wire: &mut Wire) -> Result<Called, CallError> {
         match method_of(request) {
-            "Stream" => self.start_stream(request.read_params()?, wire).map(Called::Done),
+            "Stream" => self.start_stream(request, wire).map(Called::Done),
             "Cancel" => {
                 let Cancellation { stream } = request.read_params()?;
                 let name = self.streams.remove(&stream);
@@ -171,7 +174,13 @@ impl Dialect for SignalR {
             }
             _ => {
                 let id = wire.next_id();
-                upload(kind::INVOCATION, &id.to_string(), &request.read_params()?, wire)?;
+                upload(
+                    kind::INVOCATION,
+                    &id.to_string(),
+                    &request.read_params()?,
+                    request.trace.as_ref(),
+                    wire,
+                )?;
                 Ok(Called::Asked(id))
             }
         }
@@ -195,7 +204,7 @@ impl SignalR {
             }
             (None, _) => {
                 self.has_shaken_hands = true;
-                self.opening.begin(wire, invoke);
+                self.opening.begin(wire, |call, wire| invoke(call, None, wire));
             }
             (Some(kind::INVOCATION), id) => {
                 let arguments = arguments.map_or("[]", RawValue::get).to_owned();
@@ -228,9 +237,10 @@ impl SignalR {
 
     fn start_stream(
         &mut self,
-        params: Params,
+        request: &Request,
         wire: &mut Wire,
     ) -> Result<serde_json::Value, CallError> {
+        let params: Params = request.read_params()?;
         if self.streams.len() == MAX_STREAMS {
             return Err(
                 Refusal::OverLimit(format!("at most {MAX_STREAMS} streams may be open")).into()
@@ -240,7 +250,7 @@ impl SignalR {
         let channel = Channel::parse(&format!("{}.in.{name}", wire.bridge.name()))
             .map_err(|error| CallError::InvalidParams(error.to_string()))?;
         let id = format!("s{:016x}", rand::random::<u64>());
-        upload(kind::STREAM_INVOCATION, &id, &params, wire)?;
+        upload(kind::STREAM_INVOCATION, &id, &params, request.trace.as_ref(), wire)?;
         self.streams.insert(id.clone(), name.clone());
         Ok(json!({ "stream": id, "channel": channel }))
     }
@@ -272,23 +282,35 @@ fn say(message: impl std::fmt::Display, wire: &mut Wire) {
     wire.say(format_args!("{message}{SEPARATOR}"));
 }
 
-fn invoke(Invocation { method, arguments }: &Invocation, wire: &mut Wire) -> u64 {
+fn invoke(
+    Invocation { method, arguments }: &Invocation,
+    trace: Option<&TraceContext>,
+    wire: &mut Wire,
+) -> u64 {
     let id = wire.next_id();
     let (r#type, invocation_id) = (kind::INVOCATION, &id.to_string());
-    Outbound { r#type, invocation_id, target: method, arguments, stream_ids: Vec::new() }
+    let headers = headers(trace);
+    Outbound { r#type, invocation_id, target: method, arguments, stream_ids: Vec::new(), headers }
         .send(wire);
     id
 }
 
 /// Sends an invocation, and then all of each stream that it takes.
-fn upload(r#type: u8, id: &str, params: &Params, wire: &mut Wire) -> Result<(), CallError> {
+fn upload(
+    r#type: u8,
+    id: &str,
+    params: &Params,
+    trace: Option<&TraceContext>,
+    wire: &mut Wire,
+) -> Result<(), CallError> {
     let Params { method, arguments, streams, .. } = params;
     if streams.iter().map(|items| items.len() + 1).sum::<usize>() > MAX_UPLOADED_ITEMS {
         let cause = format!("`streams` may hold fewer than {MAX_UPLOADED_ITEMS} items");
         return Err(CallError::InvalidParams(cause));
     }
     let ids: Vec<_> = (0..streams.len()).map(|index| format!("{id}-{index}")).collect();
-    Outbound { r#type, invocation_id: id, target: method, arguments, stream_ids: ids.clone() }
+    let (stream_ids, headers) = (ids.clone(), headers(trace));
+    Outbound { r#type, invocation_id: id, target: method, arguments, stream_ids, headers }
         .send(wire);
     for (id, items) in ids.iter().zip(streams) {
         for item in items {
@@ -298,6 +320,14 @@ fn upload(r#type: u8, id: &str, params: &Params, wire: &mut Wire) -> Result<(), 
         say(json!({ "type": kind::COMPLETION, "invocationId": id }), wire);
     }
     Ok(())
+}
+
+fn headers(trace: Option<&TraceContext>) -> HashMap<&str, &str> {
+    trace
+        .into_iter()
+        .flat_map(TraceContext::headers)
+        .map(|(name, value)| (name as &str, value))
+        .collect()
 }
 
 fn end_stream(id: &str, name: &str, error: Option<&str>, wire: &mut Wire) {
