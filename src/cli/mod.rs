@@ -4,6 +4,7 @@ mod backup;
 mod banner;
 mod call;
 mod health;
+mod import;
 mod password;
 mod record;
 mod remote;
@@ -52,6 +53,9 @@ enum Command {
     Backup(backup::Backup),
     /// Make a stopped hub's store from a backup
     Restore(backup::Restore),
+    /// Work on a cluster
+    #[command(subcommand)]
+    Cluster(import::ClusterCommand),
     /// Exit with 0 if a running hub is ready
     Health(health::Health),
     /// Print a shell's completions for this command
@@ -74,6 +78,7 @@ pub fn run() -> ExitCode {
         Command::Record(record) => record.run(),
         Command::Backup(backup) => backup.run(),
         Command::Restore(restore) => restore.run(),
+        Command::Cluster(command) => command.run(),
         Command::Health(health) => health.run(),
         Command::Completions { shell } => completions(shell),
     };

@@ -8,6 +8,7 @@ pub mod claims;
 pub mod log;
 pub mod mirror;
 mod nats;
+mod parcels;
 mod publishing;
 mod relay;
 pub mod subject;

@@ -12,7 +12,7 @@ use redb::backends::FileBackend;
 use super::{Record, format, journal::Change, writer};
 use crate::clock;
 
-const STORE: &str = "wirehub.redb";
+pub const STORE: &str = "wirehub.redb";
 const DRAFT: &str = "wirehub.redb.draft";
 const LOCK: &str = "wirehub.lock";
 const DRAFT_COMMIT_BYTES: usize = 8 * 1024 * 1024;

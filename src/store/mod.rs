@@ -67,6 +67,10 @@ impl Store {
         open().with_context(|| format!("cannot open the store in {}", path.display()))
     }
 
+    pub fn exists(path: &Path) -> bool {
+        path.join(folder::STORE).is_file()
+    }
+
     /// The store that `backend` holds, or a new one if it is empty.
     pub fn on_backend(backend: impl StorageBackend) -> anyhow::Result<Self> {
         let is_new = backend.len()? == 0;

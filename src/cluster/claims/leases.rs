@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::{Claim, Claims, Observer};
+use super::{Claim, Claims, LOST, Observer};
 use crate::cluster::NodeId;
 
 pub const KIND: &str = "lease";
@@ -99,7 +99,9 @@ impl Observer for Leases {
 impl State {
     fn holder(&self, name: &str) -> Option<NodeId> {
         let line = self.lines.get(name.as_bytes())?;
-        line.iter().min_by_key(|(_, sequence)| **sequence).map(|(node, _)| *node)
+        // A node whose claim was lost may not know it yet, and still be at work.
+        let (node, sequence) = line.iter().min_by_key(|(_, sequence)| **sequence)?;
+        (*sequence != LOST).then_some(*node)
     }
 
     fn tell(&self, own: NodeId) {

@@ -32,6 +32,9 @@ use crate::{
     store::record::{Fields, Reader, RecordError},
 };
 
+/// The sequence of a claim that JetStream has lost, until its node makes it again.
+const LOST: u64 = 0;
+
 pub struct Claims {
     id: NodeId,
     calls: Arc<Calls>,
@@ -63,7 +66,7 @@ pub struct Claim<'a> {
 
 #[derive(Default)]
 struct View {
-    /// For each node that has any, by [`full_key`]: a claim's value and its sequence.
+    /// For each node that has any, by [`full_key`]: a claim's value and its sequence, or [`LOST`].
     claims: HashMap<NodeId, HashMap<Bytes, (Bytes, u64)>>,
     observers: HashMap<&'static str, Vec<Arc<dyn Observer>>>,
 }
@@ -148,15 +151,35 @@ impl Claims {
 }
 
 impl Replica for Claims {
+    fn awaits(&self, full_key: &[u8]) -> bool {
+        let Ok((node, kind, key)) = split_key(full_key) else { return false };
+        let mut view = self.view.lock();
+        let claim = view.claims.get_mut(&node).and_then(|claims| claims.get_mut(full_key));
+        claim.into_iter().for_each(|(_, sequence)| *sequence = LOST);
+        if kind == leases::KIND {
+            self.leases.observe(&Claim {
+                node,
+                key,
+                value: Some(b""),
+                sequence: LOST,
+                by: None,
+                is_live: true,
+            });
+        }
+        if node == self.id && kind != membership::KIND {
+            self.own.review(full_key);
+        }
+        true
+    }
+
     fn apply(&self, Change { key: full_key, value, sequence, by, is_live }: Change<'_>) {
         let Ok((node, kind, key)) = split_key(full_key) else { return };
         let view = &mut *self.view.lock();
         let claims = view.claims.entry(node).or_default();
         match value {
             Some(value) => {
-                let copies = [full_key, value].map(Bytes::copy_from_slice);
-                let [full_key, value] = copies;
-                claims.insert(full_key, (value, sequence));
+                let copy = Bytes::copy_from_slice;
+                claims.insert(copy(full_key), (copy(value), sequence));
                 self.membership.hear(node);
                 self.calls.note_heard(node);
             }

@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use wirehub_protocols::Refusal;
 
-use super::Claims;
+use super::{Claims, LOST, View};
+use crate::cluster::NodeId;
 
 /// Few enough that a beat is never far back in the mirror's queue.
 pub const WRITES_AT_ONCE: usize = 256;
@@ -60,6 +61,11 @@ impl Own {
         }
     }
 
+    /// The mirror may differ at `key`.
+    pub fn review(&self, key: &[u8]) {
+        self.mark(&mut self.state.lock(), Bytes::copy_from_slice(key));
+    }
+
     /// Resolves when this node's mirror has all that is wanted so far.
     pub fn written(&self) -> impl Future<Output = ()> + Send + use<> {
         let (goal, mut done) = (self.state.lock().ever_marked, self.done.subscribe());
@@ -101,7 +107,7 @@ impl Claims {
         let writes: Vec<_> = {
             let (view, own) = (self.view.lock(), self.own.state.lock());
             let differing =
-                keys.iter().filter(|key| view.value(self.id, key) != own.wanted.get(*key));
+                keys.iter().filter(|key| view.differs(self.id, key, own.wanted.get(*key)));
             differing
                 .map(|key| self.mirror.put(key, own.wanted.get(key).map(|it| &it[..])))
                 .collect()
@@ -123,12 +129,15 @@ impl Claims {
     fn unmark_what_holds(&self) {
         let (view, mut own) = (self.view.lock(), self.own.state.lock());
         let State { wanted, marked, is_marked, .. } = &mut *own;
-        marked.retain(|key| view.value(self.id, key) != wanted.get(key) || !is_marked.remove(key));
+        marked.retain(|key| view.differs(self.id, key, wanted.get(key)) || !is_marked.remove(key));
     }
 }
 
-impl super::View {
-    fn value(&self, node: super::NodeId, key: &Bytes) -> Option<&Bytes> {
-        Some(&self.claims.get(&node)?.get(key)?.0)
+impl View {
+    fn differs(&self, node: NodeId, key: &Bytes, wanted: Option<&Bytes>) -> bool {
+        match self.claims.get(&node).and_then(|claims| claims.get(key)) {
+            Some((value, sequence)) => *sequence == LOST || Some(value) != wanted,
+            None => wanted.is_some(),
+        }
     }
 }

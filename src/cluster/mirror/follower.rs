@@ -23,6 +23,8 @@ use crate::{
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 const RETRY_EVERY: Duration = Duration::from_millis(200);
 const PAGE_RECORDS: usize = 1024;
+/// See [`Replica::awaits`]. It is longer than a dead node goes unnoticed.
+const AWAIT_FOR: Duration = Duration::from_secs(15);
 /// The key whose value is [`Progress::epoch`]. Every other is a digest.
 const EPOCH: &str = "epoch";
 
@@ -34,6 +36,10 @@ struct Follower {
     keys: HashMap<Box<[u8]>, u32>,
     reading: u32,
     is_reading: bool,
+    /// Whether this reading is of another stream than the last.
+    was_lost: bool,
+    /// Since when keys that the last reading did not find have been awaited.
+    awaiting: Option<Instant>,
     is_live: bool,
     checked_at: Instant,
 }
@@ -47,6 +53,8 @@ pub async fn run(mirror: Arc<Mirror>, nats: Arc<Nats>, replica: Arc<dyn Replica>
         keys: HashMap::default(),
         reading: 0,
         is_reading: false,
+        was_lost: false,
+        awaiting: None,
         is_live: false,
         checked_at: Instant::now(),
     };
@@ -90,6 +98,7 @@ impl Follower {
             || end < self.progress.sequence
             || self.checked_at.elapsed() > TOMBSTONE_LIFETIME / 2
         {
+            self.was_lost |= epoch != self.progress.epoch;
             (self.progress, self.is_reading) = (Progress { epoch, sequence: 0 }, true);
             self.reading += 1;
             self.mirror.progress.send_replace(self.progress);
@@ -97,19 +106,28 @@ impl Follower {
         self.checked_at = Instant::now();
         self.read_to(end).await?;
         if std::mem::take(&mut self.is_reading) {
-            let (sequence, reading) = (self.progress.sequence, self.reading);
-            for (key, _) in self.keys.extract_if(|_, found_in| *found_in != reading) {
-                self.replica.apply(Change {
-                    key: &key,
-                    value: None,
-                    sequence,
-                    by: None,
-                    is_live: true,
-                });
-            }
-            self.is_live = true;
+            let may_await = std::mem::take(&mut self.was_lost);
+            self.delete_missing(may_await);
+            (self.is_live, self.awaiting) = (true, may_await.then(Instant::now));
+        } else if self.awaiting.take_if(|since| since.elapsed() > AWAIT_FOR).is_some() {
+            self.delete_missing(false);
         }
         Ok(())
+    }
+
+    fn delete_missing(&mut self, may_await: bool) {
+        let Self { keys, replica, reading, progress: Progress { sequence, .. }, .. } = self;
+        let is_gone =
+            |key: &[u8], found_in| found_in != *reading && !(may_await && replica.awaits(key));
+        for (key, _) in keys.extract_if(|key, found_in| is_gone(key, *found_in)) {
+            replica.apply(Change {
+                key: &key,
+                value: None,
+                sequence: *sequence,
+                by: None,
+                is_live: true,
+            });
+        }
     }
 
     async fn epoch(&self) -> Result<u64, Refusal> {

@@ -55,6 +55,12 @@ pub trait Replica: Send + Sync {
     /// Called on the cluster's thread, for one change at a time. Of several changes to a key that a
     /// node was behind on, it may hear only the last.
     fn apply(&self, change: Change<'_>);
+
+    /// JetStream has lost the stream, and with it `key`. A replica whose keys will be written again
+    /// returns true, and is then told of the deletion only if that has not happened after a while.
+    fn awaits(&self, _key: &[u8]) -> bool {
+        false
+    }
 }
 
 pub struct Change<'a> {

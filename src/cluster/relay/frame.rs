@@ -22,7 +22,6 @@ pub struct Pulse {
     pub beats: u64,
     /// Rises whenever something that it sent may have been dropped.
     pub losses: u64,
-    pub age_millis: u64,
 }
 
 /// One NATS message: a frame, or a piece of one that is too large.
@@ -82,11 +81,11 @@ impl Frame {
 
 impl Pulse {
     fn write(self, fields: Fields) -> Fields {
-        fields.number(self.beats).number(self.losses).number(self.age_millis)
+        fields.number(self.beats).number(self.losses)
     }
 
     fn read(fields: &mut Reader<'_>) -> Result<Self, RecordError> {
-        Ok(Self { beats: fields.number()?, losses: fields.number()?, age_millis: fields.number()? })
+        Ok(Self { beats: fields.number()?, losses: fields.number()? })
     }
 }
 

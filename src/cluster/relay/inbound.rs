@@ -1,6 +1,7 @@
 //! Gives this node's subscribers what the others send, in order, and word of what was lost.
 
 use std::{
+    cmp::Reverse,
     future::poll_fn,
     sync::Arc,
     task::Poll,
@@ -14,9 +15,10 @@ use tokio::sync::mpsc;
 use wirehub_protocols::{Channel, Gap, Message, Pattern, Qos, Segment};
 
 use super::{
+    Relay,
     frame::{Frame, Piece},
-    interests::{Interests, Subscription},
-    trail::{Finding, Own, Trail},
+    interests::Subscription,
+    trail::{Finding, Trail},
 };
 use crate::{
     broker::Broker,
@@ -32,8 +34,7 @@ struct Inbound {
     nats: Arc<Nats>,
     calls: Arc<Calls>,
     broker: Arc<Broker>,
-    interests: Arc<Interests>,
-    started: Instant,
+    relay: Arc<Relay>,
     senders: HashMap<NodeId, Sender>,
     batch: Vec<Message>,
     batch_bytes: usize,
@@ -52,12 +53,11 @@ pub async fn run(
     nats: Arc<Nats>,
     calls: Arc<Calls>,
     broker: Arc<Broker>,
-    interests: Arc<Interests>,
+    relay: Arc<Relay>,
     mut made: mpsc::Receiver<Subscription>,
 ) {
-    let (started, senders, batch) = (Instant::now(), HashMap::default(), Vec::new());
-    let mut inbound =
-        Inbound { nats, calls, broker, interests, started, senders, batch, batch_bytes: 0 };
+    let (senders, batch) = Default::default();
+    let mut inbound = Inbound { nats, calls, broker, relay, senders, batch, batch_bytes: 0 };
     let mut subscriptions = SelectAll::<Subscription>::new();
     loop {
         // Each subscription has its own queue. The connection cannot add to them meanwhile, so all
@@ -76,11 +76,21 @@ pub async fn run(
             if pieces.is_empty() { Poll::Pending } else { Poll::Ready(()) }
         }))
         .await;
-        pieces.sort_by_key(|piece| (piece.node, piece.number, piece.offset));
-        pieces.into_iter().for_each(|piece| inbound.hear(piece));
+        in_order(pieces).for_each(|piece| inbound.hear(piece));
         inbound.deliver();
         tokio::task::yield_now().await;
     }
+}
+
+/// Sorts each node's pieces, and leaves the nodes taking turns as they did.
+fn in_order(pieces: Vec<Piece>) -> impl Iterator<Item = Piece> {
+    let turns: Vec<_> = pieces.iter().map(|piece| piece.node).collect();
+    let mut by_node = HashMap::<_, Vec<_>>::default();
+    pieces.into_iter().for_each(|piece| by_node.entry(piece.node).or_default().push(piece));
+    for pieces in by_node.values_mut() {
+        pieces.sort_by_key(|piece| Reverse((piece.number, piece.offset)));
+    }
+    turns.into_iter().filter_map(move |node| by_node.get_mut(&node)?.pop())
 }
 
 impl Inbound {
@@ -88,11 +98,12 @@ impl Inbound {
         let Piece { node, number, previous, .. } = piece;
         if !self.senders.contains_key(&node) {
             self.senders.retain(|_, sender| sender.beat_at.elapsed() < MEMORY);
+            // So that a new node knows of this one before it takes a client.
+            self.relay.outbound.send_beat();
         }
         let sender = self.senders.entry(node).or_insert_with(Sender::new);
         let Some(bytes) = sender.complete(piece) else { return };
-        let age_millis = self.started.elapsed().as_millis() as u64;
-        let own = Own { losses: self.nats.losses(), age_millis };
+        let own = self.nats.losses();
         match Frame::read(&bytes) {
             Ok(Frame::Run(messages)) => {
                 if sender.trail.hear_run(&messages[0].channel, number, previous, own) {
@@ -104,9 +115,9 @@ impl Inbound {
             Ok(Frame::Beat(pulse)) => {
                 sender.beat_at = Instant::now();
                 self.calls.note_heard(node);
-                match sender.trail.hear_beat(number, pulse, own) {
+                match sender.trail.hear_beat(number, pulse, own, self.relay.interests.is_empty()) {
                     Finding::Sound(mut jumps, since) => {
-                        jumps.retain(|channel| self.interests.covered(channel, since));
+                        jumps.retain(|channel| self.relay.interests.covered(channel, since));
                         self.tell_gaps(jumps);
                     }
                     Finding::Doubtful(jumps, since) => {
@@ -127,7 +138,7 @@ impl Inbound {
                 if is_known {
                     self.tell_gaps(missing);
                 } else {
-                    self.tell_gaps(self.interests.patterns().iter().filter_map(stand_in));
+                    self.tell_gaps(self.relay.interests.patterns().iter().filter_map(stand_in));
                 }
             }
             Err(error) => tracing::error!(%error, %node, "cannot read another node's message"),

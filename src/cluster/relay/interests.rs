@@ -129,6 +129,10 @@ impl Interests {
                     .any(|(it, interest)| is_settled(interest) && it.matches(channel))
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.state.lock().patterns.is_empty()
+    }
+
     pub fn patterns(&self) -> Vec<Pattern> {
         self.state.lock().patterns.keys().cloned().collect()
     }

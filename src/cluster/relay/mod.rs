@@ -38,14 +38,15 @@ impl Relay {
             std::future::ready(Ok(()))
         });
         let (interests, subscriptions) = Interests::start(nats, calls, id);
+        let relay = Arc::new(Self { interests, outbound });
         nats.spawn(inbound::run(
             nats.clone(),
             calls.clone(),
             broker.clone(),
-            interests.clone(),
+            relay.clone(),
             subscriptions,
         ));
-        Arc::new(Self { interests, outbound })
+        relay
     }
 
     /// Queues `messages` for the other nodes. The receipt never fails: if they cannot be sent, their

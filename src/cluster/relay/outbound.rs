@@ -1,9 +1,6 @@
 //! Numbers what this node sends, and hands it to NATS in that order.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -31,7 +28,7 @@ const REMEMBERED_CHANNELS: usize = 65_536;
 pub struct Outbound {
     id: NodeId,
     nats: Arc<Nats>,
-    started: Instant,
+
     state: Mutex<State>,
     has_work: Notify,
     /// The last frame that has been written to the socket, or dropped.
@@ -63,7 +60,7 @@ impl Outbound {
         let outbound = Arc::new(Self {
             id,
             nats: nats.clone(),
-            started: Instant::now(),
+
             state: Mutex::default(),
             has_work: Notify::new(),
             flushed: watch::Sender::default(),
@@ -96,6 +93,13 @@ impl Outbound {
             .then(|| self.flushed().map(Ok).boxed())
     }
 
+    pub fn send_beat(&self) {
+        let mut state = self.state.lock();
+        state.beats += 1;
+        let frame = frame::beat(self.pulse(&state));
+        self.push(&mut state, self.nats.subject("beat"), 0, frame);
+    }
+
     pub fn send_audit(&self, asker: NodeId, since: u64) {
         let mut state = self.state.lock();
         let [recent, older] = &state.last_runs;
@@ -125,8 +129,7 @@ impl Outbound {
     }
 
     fn pulse(&self, state: &State) -> Pulse {
-        let age_millis = self.started.elapsed().as_millis() as u64;
-        Pulse { beats: state.beats, losses: state.dropped + self.nats.losses(), age_millis }
+        Pulse { beats: state.beats, losses: state.dropped + self.nats.losses() }
     }
 
     async fn beat(self: Arc<Self>) {
@@ -135,12 +138,7 @@ impl Outbound {
             _ = link.changed().await;
         }
         loop {
-            {
-                let mut state = self.state.lock();
-                state.beats += 1;
-                let frame = frame::beat(self.pulse(&state));
-                self.push(&mut state, self.nats.subject("beat"), 0, frame);
-            }
+            self.send_beat();
             // Word of a loss goes out ahead of the messages that follow it.
             _ = tokio::time::timeout(BEAT_EVERY, link.changed()).await;
         }

@@ -29,13 +29,6 @@ struct Sound {
     at: Instant,
 }
 
-/// What this node knows of its own link and age, when a frame comes.
-#[derive(Clone, Copy)]
-pub struct Own {
-    pub losses: u64,
-    pub age_millis: u64,
-}
-
 #[derive(Debug, PartialEq, Eq)]
 pub enum Finding {
     /// Nothing has gone wrong. These channels jumped all the same, at some time after this.
@@ -50,7 +43,13 @@ impl Trail {
     }
 
     /// Returns whether messages are known to be missing before this run.
-    pub fn hear_run(&mut self, channel: &Channel, number: u64, previous: u64, own: Own) -> bool {
+    pub fn hear_run(
+        &mut self,
+        channel: &Channel,
+        number: u64,
+        previous: u64,
+        own_losses: u64,
+    ) -> bool {
         if self.heard.len() >= MAX_CHANNELS {
             self.heard.clear();
         }
@@ -58,25 +57,27 @@ impl Trail {
         let Some(sound) = self.sound.filter(|sound| previous > last.unwrap_or(sound.number)) else {
             return false;
         };
-        let is_loss = self.needs_audit || sound.own_losses != own.losses;
+        let is_loss = self.needs_audit || sound.own_losses != own_losses;
         if !is_loss && self.jumps.len() < MAX_CHANNELS {
             self.jumps.push(channel.clone());
         }
         is_loss
     }
 
-    pub fn hear_beat(&mut self, number: u64, pulse: Pulse, own: Own) -> Finding {
-        let now = Sound { number, pulse, own_losses: own.losses, at: Instant::now() };
-        let sound = *self.sound.get_or_insert_with(|| {
-            // What a node sent before this one was there is no loss.
-            let is_older = pulse.age_millis >= own.age_millis;
-            let before = Pulse { beats: pulse.beats.saturating_sub(1), ..pulse };
-            let pulse = if is_older { before } else { Pulse::default() };
-            Sound { number: 0, pulse, own_losses: 0, ..now }
-        });
+    /// While `is_deaf`, this node has no subscriber who could have missed anything.
+    pub fn hear_beat(
+        &mut self,
+        number: u64,
+        pulse: Pulse,
+        own_losses: u64,
+        is_deaf: bool,
+    ) -> Finding {
+        let now = Sound { number, pulse, own_losses, at: Instant::now() };
+        let sound = *self.sound.get_or_insert(Sound { number: 0, pulse: Pulse::default(), ..now });
         self.needs_audit |= pulse.beats != sound.pulse.beats + 1
             || pulse.losses != sound.pulse.losses
-            || own.losses != sound.own_losses;
+            || own_losses != sound.own_losses;
+        self.needs_audit &= !is_deaf;
         let jumps = std::mem::take(&mut self.jumps);
         if self.needs_audit {
             return Finding::Doubtful(jumps, sound.number);
@@ -90,7 +91,7 @@ impl Trail {
         &mut self,
         number: u64,
         pulse: Pulse,
-        own: Own,
+        own_losses: u64,
         channels: Vec<(Channel, u64)>,
     ) -> Vec<Channel> {
         let floor = self.sound.map_or(0, |sound| sound.number);
@@ -98,7 +99,7 @@ impl Trail {
             *last > self.heard.get(channel).copied().unwrap_or(floor)
         };
         let missing = channels.into_iter().filter(is_missing).map(|(channel, _)| channel).collect();
-        self.settle(Sound { number, pulse, own_losses: own.losses, at: Instant::now() });
+        self.settle(Sound { number, pulse, own_losses, at: Instant::now() });
         missing
     }
 
@@ -116,10 +117,8 @@ impl Trail {
 mod tests {
     use super::*;
 
-    const OWN: Own = Own { losses: 0, age_millis: 0 };
-
     fn pulse(beats: u64) -> Pulse {
-        Pulse { beats, losses: 0, age_millis: 60_000 }
+        Pulse { beats, losses: 0 }
     }
 
     fn channels<const N: usize>(names: [&str; N]) -> [Channel; N] {
@@ -129,30 +128,30 @@ mod tests {
     #[test]
     fn a_missed_beat_leads_to_just_the_channels_that_lost_something() {
         let ([whole, middle, tail], mut trail) = (channels(["a", "b", "c"]), Trail::new());
-        assert!(matches!(trail.hear_beat(100, pulse(7), OWN), Finding::Sound(..)));
-        assert!(!trail.hear_run(&whole, 101, 90, OWN));
+        assert!(matches!(trail.hear_beat(100, pulse(7), 0, true), Finding::Sound(..)));
+        assert!(!trail.hear_run(&whole, 101, 90, 0));
         // 102 was on `middle`, 103 on `tail`, and 104 was a beat.
-        assert!(!trail.hear_run(&middle, 105, 102, OWN));
+        assert!(!trail.hear_run(&middle, 105, 102, 0));
         assert_eq!(
-            trail.hear_beat(106, pulse(9), OWN),
+            trail.hear_beat(106, pulse(9), 0, false),
             Finding::Doubtful(vec![middle.clone()], 100)
         );
 
         let audit = vec![(whole, 101), (middle, 105), (tail.clone(), 103)];
-        assert_eq!(trail.hear_audit(107, pulse(9), OWN, audit), [tail]);
-        assert!(matches!(trail.hear_beat(108, pulse(10), OWN), Finding::Sound(..)));
+        assert_eq!(trail.hear_audit(107, pulse(9), 0, audit), [tail]);
+        assert!(matches!(trail.hear_beat(108, pulse(10), 0, false), Finding::Sound(..)));
     }
 
     #[test]
     fn after_its_own_link_broke_a_node_tells_of_a_jump_at_once() {
         let ([channel], mut trail) = (channels(["a"]), Trail::new());
-        trail.hear_beat(100, pulse(7), OWN);
-        assert!(trail.hear_run(&channel, 102, 101, Own { losses: 1, ..OWN }));
+        trail.hear_beat(100, pulse(7), 0, true);
+        assert!(trail.hear_run(&channel, 102, 101, 1));
     }
 
     #[test]
-    fn a_younger_node_is_audited_from_its_start() {
-        let finding = Trail::new().hear_beat(50, pulse(3), Own { age_millis: 99_000, ..OWN });
+    fn a_node_whose_first_beats_were_missed_is_audited_from_its_start() {
+        let finding = Trail::new().hear_beat(50, pulse(3), 0, false);
         assert_eq!(finding, Finding::Doubtful(Vec::new(), 0));
     }
 }
