@@ -11,6 +11,7 @@ use wirehub_protocols::{Authority, Channel, ConnectionId, Message, Refusal};
 use crate::{
     access::{Access, Guards, Identity, Users, Verifier},
     admin::Admin,
+    admission::Admission,
     bridges::Buffers,
     broker::{Broker, Outbox},
     cluster::Cluster,
@@ -26,6 +27,7 @@ pub struct Core {
     pub config: Arc<Config>,
     pub access: Access,
     pub admin: Admin,
+    pub admission: Admission,
     pub broker: Arc<Broker>,
     pub cluster: Option<Arc<Cluster>>,
     pub tables: Tables,
@@ -67,7 +69,10 @@ impl Core {
             Broker::open(&config, store, Box::new(move |channel| guards.listening_depth(channel)))?;
         let cluster = Cluster::join(&config, &broker)?;
         let breakers = Breakers::new(config.breaker.clone());
+        let admission = Admission::default();
+        admission.set_limits(&config.limits);
         Ok(Arc::new(Self {
+            admission,
             tables: Tables::open(&config, &broker)?,
             rests: Rests::new(breakers.clone()),
             breakers,
@@ -90,6 +95,7 @@ impl Core {
     }
 
     pub fn set_limits(&self, limits: Limits) {
+        self.admission.set_limits(&limits);
         self.limits.store(Arc::new(limits));
     }
 

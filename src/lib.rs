@@ -3,6 +3,7 @@
 
 mod access;
 mod admin;
+mod admission;
 mod bridges;
 mod broker;
 mod cli;

@@ -2,36 +2,37 @@
 
 use std::sync::Arc;
 
-use crate::{config::Config, core::Core, feeds};
+use crate::{config::Config, core::Core, feeds, server::Entrance};
 
 /// The keys that a reload applies, with all that is under them. A list's items have no index here.
-const LIVE_KEYS: &[&str] = &[
-    "limits.close_seconds",
-    "limits.handshake_seconds",
-    "limits.message_bytes",
-    "limits.outbox_bytes",
-    "limits.silence_seconds",
-    "limits.subscriptions",
-];
+const LIVE_KEYS: &[&str] = &["limits", "proxies", "tls.certificate", "tls.key"];
+
+/// Those among them that the broker reads only at the start.
+const FIXED_PREFIXES: [&str; 2] = ["limits.history_", "limits.retained_"];
 
 type Load = Arc<dyn Fn() -> anyhow::Result<Config> + Send + Sync>;
 
 pub struct Reloader {
     core: Arc<Core>,
+    entrance: Arc<Entrance>,
     load: Load,
     /// The last that was applied. [`Core::config`] stays as it was at the start.
     applied: Arc<Config>,
 }
 
 impl Reloader {
-    pub fn new(core: &Arc<Core>, load: Load) -> Self {
-        Self { core: core.clone(), load, applied: core.config.clone() }
+    pub fn new(entrance: &Arc<Entrance>, load: Load) -> Self {
+        let core = &entrance.core;
+        Self { core: core.clone(), entrance: entrance.clone(), load, applied: core.config.clone() }
     }
 
     /// Reads the configuration again, and logs what came of it.
     pub async fn reload(&mut self) {
         match self.try_reload().await {
             Ok(new) => {
+                // TLS cannot be turned on or off, only given another certificate.
+                let keeps_tls = new.tls.is_some() == self.core.config.tls.is_some();
+                let is_live = |key: &&str| is_live(key) && (keeps_tls || !key.starts_with("tls."));
                 let changed = new.written.differences(&self.applied.written);
                 let changed: Vec<_> = changed.filter(is_live).collect();
                 let waiting = new.written.differences(&self.core.config.written);
@@ -61,11 +62,13 @@ impl Reloader {
 
         // Then the changes, none of which can fail.
         core.set_limits(new.limits.clone());
+        self.entrance.reload(&new);
         Ok(new)
     }
 }
 
-fn is_live(key: &impl AsRef<str>) -> bool {
-    let steps = || key.as_ref().split(['.', '[']).filter(|step| !step.ends_with(']'));
-    LIVE_KEYS.iter().any(|live| steps().take(live.split('.').count()).eq(live.split('.')))
+fn is_live(key: &str) -> bool {
+    let steps = || key.split(['.', '[']).filter(|step| !step.ends_with(']'));
+    !FIXED_PREFIXES.iter().any(|fixed| key.starts_with(fixed))
+        && LIVE_KEYS.iter().any(|live| steps().take(live.split('.').count()).eq(live.split('.')))
 }

@@ -37,6 +37,16 @@ pub trait Protocol: Send {
         KeepAlive::default()
     }
 
+    /// What is held of a frame that is not yet whole. `None` unless the input may be cut anywhere.
+    fn partial_frame_bytes(&self) -> Option<usize> {
+        None
+    }
+
+    /// What is held for the client until it acknowledges it, outside the hub's own queues.
+    fn kept_bytes(&self) -> usize {
+        0
+    }
+
     /// Nothing has been sent for [`KeepAlive::speak_every`].
     fn send_heartbeat(&mut self, _hub: &mut dyn Hub) {}
 

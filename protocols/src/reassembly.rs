@@ -29,6 +29,10 @@ impl Reassembly {
         self.partial = if still_growing { rest } else { BytesMut::from(&rest[..]) };
     }
 
+    pub fn len(&self) -> usize {
+        self.partial.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.partial.is_empty()
     }

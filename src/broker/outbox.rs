@@ -1,5 +1,7 @@
 //! One connection's queue of what it has yet to be sent, bounded in bytes.
 
+mod weight;
+
 use std::{
     sync::{
         Arc,
@@ -14,7 +16,7 @@ use std::{
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use wirehub_protocols::{Channel, CloseReason, ConnectionId, Event, Form, Message, Pattern};
 
 use super::Voice;
@@ -36,6 +38,7 @@ pub struct Outbox {
     is_stirred: AtomicBool,
     /// For those who search the connections. The broker makes nothing of it.
     marks: AtomicU64,
+    held: weight::Held,
     state: Mutex<State>,
 }
 
@@ -92,6 +95,7 @@ struct State {
     is_replaying: bool,
     /// Spares an unsubscription the search of a long queue.
     may_have_replays: bool,
+    was_evicted: bool,
     closed: Option<Box<CloseReason>>,
     lags: HashMap<Channel, Vec<Voice>>,
 }
@@ -105,6 +109,7 @@ impl Outbox {
             is_far_behind: AtomicBool::new(false),
             is_stirred: AtomicBool::new(false),
             marks: AtomicU64::new(0),
+            held: weight::Held::default(),
             state: Mutex::default(),
         })
     }
@@ -141,12 +146,7 @@ impl Outbox {
         }
         // Judged before the push: a large batch is no fault of the one who gets it.
         if state.bytes > self.limit {
-            state.bytes = 0;
-            state.closed = Some(Box::new(CloseReason::SlowConsumer { limit: self.limit }));
-            let (dropped, waker) = (std::mem::take(&mut state.items), state.waker.take());
-            drop(state);
-            drop(dropped);
-            waker.into_iter().for_each(Waker::wake);
+            evict(state, CloseReason::SlowConsumer { limit: self.limit });
             return None;
         }
         for item in items {
@@ -171,6 +171,15 @@ impl Outbox {
         let waker = state.waker.take();
         drop(state);
         waker.into_iter().for_each(Waker::wake);
+    }
+
+    /// Ends the connection, and drops what is queued.
+    pub fn evict(&self, reason: CloseReason) {
+        evict(self.state.lock(), reason);
+    }
+
+    pub fn was_evicted(&self) -> bool {
+        self.state.lock().was_evicted
     }
 
     pub fn is_closed(&self) -> bool {
@@ -342,6 +351,15 @@ impl Wake for Outbox {
         let waker = self.state.lock().waker.take();
         waker.into_iter().for_each(Waker::wake);
     }
+}
+
+fn evict(mut state: MutexGuard<'_, State>, reason: CloseReason) {
+    (state.bytes, state.was_evicted) = (0, true);
+    state.closed.get_or_insert_with(|| Box::new(reason));
+    let (dropped, waker) = (std::mem::take(&mut state.items), state.waker.take());
+    drop(state);
+    drop(dropped);
+    waker.into_iter().for_each(Waker::wake);
 }
 
 fn breadth(pattern: &Pattern) -> u32 {

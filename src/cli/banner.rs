@@ -1,15 +1,21 @@
 //! What the hub prints once it is listening.
 
 use crate::{
-    config::{Address, Config},
+    config::{Address, Config, Port},
     server::Server,
 };
 
 pub fn text(config: &Config, server: &Server) -> String {
     let at = server.address;
-    let mut text = format!("wirehub {} is listening on http://{at}\n", env!("CARGO_PKG_VERSION"));
-    for (protocol, address) in &server.native {
-        text += &format!("{} is listening on tcp://{address}\n", protocol.label());
+    let s = if config.has_tls(Port::Http) { "s" } else { "" };
+    let mut text =
+        format!("wirehub {} is listening on http{s}://{at}\n", env!("CARGO_PKG_VERSION"));
+    for &(port, address) in &server.native {
+        let scheme = if config.has_tls(port) { "tls" } else { "tcp" };
+        text += &format!(
+            "{} is listening on {scheme}://{address}\n",
+            format!("{port:?}").to_lowercase()
+        );
     }
     if !config.is_open_for_trying {
         return text;
@@ -19,21 +25,21 @@ pub fn text(config: &Config, server: &Server) -> String {
     let url = if Address(at) == Address::default() {
         String::new()
     } else {
-        format!(" --url http://{at}")
+        format!(" --url http{s}://{at}")
     };
     text + &format!(
         r#"
 With no configuration, any program on this machine may subscribe and publish.
-Open http://{at}/ in a browser for the console, or connect:
+Open http{s}://{at}/ in a browser for the console, or connect:
 
-  sgc      new WebSocket("ws://{at}/sgc", "esegece.com")
-  Dataset  new WebSocket("ws://{at}/dataset", "dataset.esegece.com")
-  STOMP    new Client({{ brokerURL: "ws://{at}/stomp" }})
-  MQTT     mqtt.connect("ws://{at}/mqtt")
-  SignalR  new HubConnectionBuilder().withUrl("http://{at}/signalr")
+  sgc      new WebSocket("ws{s}://{at}/sgc", "esegece.com")
+  Dataset  new WebSocket("ws{s}://{at}/dataset", "dataset.esegece.com")
+  STOMP    new Client({{ brokerURL: "ws{s}://{at}/stomp" }})
+  MQTT     mqtt.connect("ws{s}://{at}/mqtt")
+  SignalR  new HubConnectionBuilder().withUrl("http{s}://{at}/signalr")
   Pusher   new Pusher("app-key", {{ wsHost: "{host}", wsPort: {port}, forceTLS: false, cluster: "" }})
            app id "app-id", secret "app-secret"
-  HTTP     curl -N "http://{at}/api/subscribe?channel=demo.trades.btcusdt"
+  HTTP     curl -N "http{s}://{at}/api/subscribe?channel=demo.trades.btcusdt"
 
 Watch a made-up market, or with a network a real one:
 

@@ -2,12 +2,15 @@
 
 use std::{
     io::{ErrorKind, Write},
+    path::PathBuf,
     time::Duration,
 };
 
 use anyhow::{Context, anyhow, bail};
-use reqwest::{Method, RequestBuilder, Response, Url};
+use reqwest::{Certificate, Method, RequestBuilder, Response, Url};
 use serde::Deserialize;
+
+use crate::config::{text, tls};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A quiet stream still carries a comment every 30 seconds, unless the hub is set otherwise.
@@ -49,6 +52,9 @@ pub struct RemoteHub {
     /// A JWT
     #[arg(long, env = "WIREHUB_TOKEN", hide_env_values = true)]
     token: Option<String>,
+    /// The certificates to trust, in PEM, in place of the system's
+    #[arg(long, env = "WIREHUB_CA", value_name = "FILE")]
+    ca: Option<PathBuf>,
 }
 
 /// The body of a refusal, and the last event of a stream that the hub ends.
@@ -121,6 +127,12 @@ impl RemoteHub {
         if url.scheme() == "http" {
             // Such a hub is near by, and the machine may have no root certificates to load.
             client = client.no_proxy().tls_certs_only([]);
+        } else if let Some(file) = &self.ca {
+            let trusted = text::read(file)
+                .and_then(|pem| Ok(tls::certificates(&pem)?))
+                .map_err(|cause| anyhow!("--ca {}: {cause}", file.display()))?;
+            let trusted = trusted.iter().map(|der| Certificate::from_der(der));
+            client = client.tls_certs_only(trusted.collect::<Result<Vec<_>, _>>()?);
         }
         let request = client.build()?.request(method, url);
         Ok(match &self.token {

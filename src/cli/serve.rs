@@ -91,12 +91,12 @@ async fn serve(command: Serve, config: Config) -> anyhow::Result<()> {
     let server = Server::start(&core)?;
     // A closed standard output is no reason not to serve.
     _ = std::io::stdout().write_all(banner::text(&core.config, &server).as_bytes());
-    let mut reloader = Reloader::new(&core, Arc::new(move || command.load()));
+    let mut reloader = Reloader::new(&server.entrance, Arc::new(move || command.load()));
     while let Order::Reload = signals.next().await {
         reloader.reload().await;
     }
     tracing::info!("shutting down");
-    server.shut_down().await;
+    server.shut_down(async { while let Order::Reload = signals.next().await {} }).await;
     if let Some(cluster) = &core.cluster {
         cluster.leave().await;
     }

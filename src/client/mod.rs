@@ -1,6 +1,7 @@
 //! The hub as one connection sees it: a protocol's requests, checked by access and carried out by
 //! the broker.
 
+mod allowance;
 mod calls;
 mod deliveries;
 mod presence;
@@ -36,6 +37,7 @@ pub struct Client {
     pub arrival: Arrival,
     /// Like its outbox's limit, this stays as it was when the connection opened.
     max_message_bytes: usize,
+    allowance: allowance::Allowance,
     subscriptions: Subscriptions,
     /// Published but not yet fanned out: all that one read gives goes together.
     batch: Vec<Message>,
@@ -68,6 +70,7 @@ impl Client {
         core.connections.insert(outbox.id, outbox.clone());
         core.metrics.count_open(arrival.protocol);
         Self {
+            allowance: allowance::Allowance::new(&core, &arrival),
             core,
             outbox,
             wire: Wire::new(framing),
@@ -104,6 +107,7 @@ impl Client {
 
     /// Takes on a fresh token, whose grant must still allow every subscription.
     pub fn renew(&mut self, identity: Arc<Identity>) -> Result<(), Refusal> {
+        self.reseat(&identity)?;
         let old = self.arrival.identity.replace(identity.clone());
         self.outbox.mark(Marks::of(&self.arrival).to_word());
         if old.is_some_and(|old| old.grant != identity.grant) {
@@ -145,6 +149,7 @@ impl Client {
 
     /// Fans the batch out, and returns what must finish before the wire may be written.
     pub fn settle(&mut self) -> Option<Receipt> {
+        self.allowance.end_promises();
         self.flush_batch();
         let store = &self.core.broker.store;
         if std::mem::take(&mut self.has_acknowledged) && !store.is_synced(self.stored) {
@@ -179,6 +184,7 @@ fn all(receipts: Vec<Receipt>) -> Receipt {
 
 impl Drop for Client {
     fn drop(&mut self) {
+        self.leave_seat();
         self.depart();
         self.core.connections.remove(&self.outbox.id);
         self.core.admin.errands.cancel(self.outbox.id);
@@ -241,11 +247,13 @@ impl Hub for Client {
     }
 
     fn may_publish(&self, message: &Message) -> Result<(), Refusal> {
-        self.core.admit(self.identity()?, Authority::Grant, message)
+        self.core.admit(self.identity()?, Authority::Grant, message)?;
+        self.promise_publication()
     }
 
     fn publish_by(&mut self, authority: Authority, mut message: Message) -> Result<(), Refusal> {
         self.core.admit(self.identity()?, authority, &message)?;
+        self.count_publications(1, message.qos)?;
         message.origin = Some(self.outbox.id);
         self.batch.push(message);
         Ok(())

@@ -1,7 +1,7 @@
 //! A connection's writes to tables, and the publications that stand or fall with them.
 
 use wirehub_protocols::{
-    Authority, Hub, Message, Refusal,
+    Authority, Hub, Message, Qos, Refusal,
     tables::{Change, Table, Tables},
 };
 
@@ -22,6 +22,7 @@ impl Tables for Client {
             self.may_publish(message)?;
             message.origin = Some(self.outbox.id);
         }
+        self.count_publications(messages.len() + usize::from(rows.is_some()), Qos::AtLeastOnce)?;
         let Some((table, changes)) = rows else {
             self.batch.append(&mut messages);
             return Ok(());

@@ -58,6 +58,11 @@ impl Wire {
         self.len() + self.held.iter().map(Vec::len).sum::<usize>()
     }
 
+    /// The latest of the chunks, which other connections may hold too.
+    pub fn last_chunk(&self) -> Option<&[u8]> {
+        self.chunks.iter().next_back().map(|chunk| &**chunk)
+    }
+
     pub fn send(&mut self, kind: FrameKind, frame: &[u8]) {
         let out = self.held.back_mut().filter(|_| !self.delivering).unwrap_or(&mut self.tail);
         self.framing.write(kind, frame, out);

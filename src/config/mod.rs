@@ -10,6 +10,7 @@ mod document;
 pub mod feeds;
 mod limits;
 mod mqtt;
+mod proxies;
 pub mod pusher;
 pub mod queues;
 pub mod rpc;
@@ -17,7 +18,8 @@ pub mod signalr;
 pub mod telemetry;
 #[cfg(test)]
 mod tests;
-mod text;
+pub mod text;
+pub mod tls;
 mod values;
 mod written;
 
@@ -28,6 +30,7 @@ use std::{
 
 pub use document::{ConfigError, Override};
 pub use limits::Limits;
+pub use proxies::Proxies;
 use serde::Deserialize;
 pub use values::{Address, FilePath, Secret, TokenKey};
 use wirehub_protocols::Pattern;
@@ -40,6 +43,8 @@ pub struct Config {
     pub server: Server,
     pub auth: Auth,
     pub limits: Limits,
+    pub tls: Option<tls::TlsConfig>,
+    pub proxies: Proxies,
     pub cluster: cluster::ClusterConfig,
     pub mqtt: mqtt::MqttConfig,
     pub stomp: NativeListener,
@@ -100,7 +105,18 @@ pub struct NativeListener {
     pub tcp_listen: Option<Address>,
 }
 
+/// One of the hub's listeners.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Port {
+    Http,
+    Mqtt,
+    Stomp,
+}
+
 /// A broken rule between keys.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{key}: {cause}")]
 pub struct Problem {
     /// Such as `feeds[1].name`.
     pub key: String,
@@ -117,6 +133,10 @@ impl Config {
         let text =
             file.map(|path| text::read(path).map_err(|cause| ConfigError::unreadable(path, cause)));
         document::load(file, &text.transpose()?.unwrap_or_default(), &variables, flags)
+    }
+
+    pub fn has_tls(&self, port: Port) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.listeners.contains(&port))
     }
 
     pub fn has_access_settings(&self) -> bool {
@@ -150,6 +170,8 @@ impl Config {
         channels::check(&self.channels)?;
         datasets::check(&self.datasets)?;
         self.limits.check()?;
+        self.tls.iter().try_for_each(tls::TlsConfig::check)?;
+        self.proxies.check()?;
         self.cluster.check()?;
         self.breaker.check()?;
         self.rpc.check()?;

@@ -55,6 +55,7 @@ pub async fn publish(
 ) -> Result<Json<serde_json::Value>, ApiError> {
     let who = visitor.identified()?;
     let message = admitted(&core, who, parse(&body)?)?;
+    visitor.count_publications(&core, 1)?;
     core.broker.publish(&mut vec![message]).accepted().await?;
     Ok(Json(serde_json::json!({})))
 }
@@ -76,6 +77,7 @@ pub async fn publish_batch(
         message.map_err(|error| error.at(format_args!("messages[{index}]")))
     });
     let mut messages = messages.collect::<Result<Vec<_>, _>>()?;
+    visitor.count_publications(&core, count)?;
     if count > 0 {
         core.broker.publish(&mut messages).accepted().await?;
     }

@@ -20,7 +20,7 @@ use super::{
     link::{Link, Transport},
     liveness::{Due, Liveness},
 };
-use crate::{access::Identity, admin::Errands, client::Client};
+use crate::{access::Identity, admin::Errands, admission::Stage, client::Client};
 
 /// How much one turn writes before other connections have theirs.
 const TURN_BYTES: usize = 128 * 1024;
@@ -28,6 +28,9 @@ const TURN_BYTES: usize = 128 * 1024;
 const BURST_BYTES: usize = 32 * 1024;
 /// Small messages grow several times over in some protocols, so a batch is limited in number too.
 const BATCH_MESSAGES: usize = 8192;
+/// One WebSocket message can hold any number of a protocol's frames, so it is taken in slices, with a
+/// look at the batch after each.
+const SLICE_BYTES: usize = 64 * 1024;
 /// Compressed input can grow a thousandfold, so past this much growth the rest waits for the next read.
 const INFLATED_BYTES: usize = 256 * 1024;
 
@@ -87,6 +90,7 @@ impl Connection {
         if std::mem::replace(&mut self.opened, true) {
             return Ok(());
         }
+        self.client.check_arrival(false)?;
         self.drive(|protocol, client| protocol.open(client))
     }
 
@@ -138,6 +142,7 @@ impl Connection {
         if reason != CloseReason::Lost {
             // The last words may be a receipt.
             _ = poll_fn(|cx| self.poll_sync(cx)).await;
+            drop(self.protocol);
             let patience = self.client.core.limits().close_timeout();
             link.hang_up(&mut self.client.wire, patience).await;
         }
@@ -149,8 +154,12 @@ impl Connection {
         client.flush_batch();
         client.outbox.close(reason.clone());
         client.core.admin.note_close(client, self.liveness.opened, reason);
-        if !reason.is_departure() {
-            _ = client.pull(&mut *self.protocol, client.outbox.limit);
+        client.leave_seat();
+        if client.outbox.was_evicted() {
+            client.wire.retract();
+        } else if !reason.is_departure() {
+            // An outbox may be a batch over its limit, and the wire as full again.
+            _ = client.pull(&mut *self.protocol, client.outbox.limit.saturating_mul(3));
         }
         client.wire.release_all_replies();
         let code = self.protocol.close(reason, client);
@@ -188,6 +197,9 @@ impl Connection {
             let was_gathering = self.gathered > 0;
             let may_read = was_gathering || self.poll_sync(cx)?.is_ready();
             heard = (may_read && self.read(cx, link)?) || was_gathering;
+            let has_partial_frame =
+                link.held_bytes() > 0 || self.protocol.partial_frame_bytes() > Some(0);
+            self.liveness.is_mid_frame = self.is_listening && has_partial_frame;
             if self.gathered > 0 && !is_first {
                 return Ok(());
             }
@@ -210,8 +222,16 @@ impl Connection {
             self.is_listening = false;
         }
 
+        if is_stirred || involved || self.blocked_since.is_some() {
+            let wire = &self.client.wire;
+            let own = self.protocol.kept_bytes()
+                + link.held_bytes()
+                + self.protocol.partial_frame_bytes().unwrap_or(0);
+            self.client.outbox.report_held(own, wire.total_len(), wire.last_chunk());
+        }
+
         // A delivery can only move deadlines later, and a timer that rings early is simply reset.
-        if timer_rang || heard || involved {
+        if timer_rang || heard || involved || self.liveness.is_mid_frame {
             let (deadline, _) = self.next_due();
             if timer_rang || deadline < timer.deadline().into_std() {
                 timer.as_mut().reset(deadline.into());
@@ -241,7 +261,8 @@ impl Connection {
         self.poll_login(cx)?;
         self.pause = self.pause.take().or_else(|| self.client.take_pause());
         self.pause.take_if(|pause| pause.as_mut().poll(cx).is_ready());
-        if self.pause.is_some() || self.login.is_some() {
+        let is_closing = self.client.core.admission.has_reached(Stage::Closing);
+        if self.pause.is_some() || self.login.is_some() || is_closing {
             // It is the hub that is not listening.
             self.liveness.hear(Instant::now());
             return Ok(had_login);
@@ -255,6 +276,12 @@ impl Connection {
                 // Only a read that finds nothing asks the socket to wake this task.
                 cx.waker().wake_by_ref();
                 break;
+            }
+            if let Some((kind, rest)) = link.take_put_off() {
+                total += rest.len().min(SLICE_BYTES);
+                self.liveness.hear(Instant::now());
+                self.receive(kind, rest, link)?;
+                continue;
             }
             if let Poll::Ready(input) = link.poll_read(cx, limit - total) {
                 total += self.handle_input(input.ok_or(CloseReason::Lost)?, link)?;
@@ -278,28 +305,31 @@ impl Connection {
         mut input: BytesMut,
         link: &mut Link<T>,
     ) -> Result<usize, CloseReason> {
+        self.client.check_arrival(true)?;
         let (length, mut decoded) = (input.len(), 0);
         self.liveness.hear(Instant::now());
-        match &mut link.decoder {
-            Some(decoder) => {
-                let mut must_stop = self.login.is_some();
-                while !must_stop && let Some(incoming) = decoder.decode(&mut input)? {
-                    if let Incoming::Message(_, data) = &incoming {
-                        decoded += data.len();
-                    }
-                    self.handle_websocket(incoming)?;
-                    must_stop = self.login.is_some() || decoded > length + INFLATED_BYTES;
-                }
-                link.keep(input, length, must_stop);
-            }
-            None => self.receive(FrameKind::Binary, input)?,
+        if link.decoder.is_none() {
+            return self.receive(FrameKind::Binary, input, link).map(|()| length.min(SLICE_BYTES));
         }
+        let mut must_stop = self.login.is_some();
+        while !must_stop && let Some(incoming) = link.decode(&mut input)? {
+            if let Incoming::Message(_, data) = &incoming {
+                decoded += data.len();
+            }
+            self.handle_websocket(incoming, link)?;
+            must_stop = self.login.is_some()
+                || decoded > length + INFLATED_BYTES
+                || link.has_put_off()
+                || self.client.batch_len() >= BATCH_MESSAGES
+                || self.client.wire.total_len() > self.client.outbox.limit;
+        }
+        link.keep(input, length, must_stop);
         Ok(length.max(decoded))
     }
 
-    fn handle_websocket(&mut self, incoming: Incoming) -> Flow {
+    fn handle_websocket<T: Transport>(&mut self, incoming: Incoming, link: &mut Link<T>) -> Flow {
         match incoming {
-            Incoming::Message(kind, data) => self.receive(kind, data)?,
+            Incoming::Message(kind, data) => self.receive(kind, data, link)?,
             Incoming::Ping(payload) => {
                 self.has_control_frame = true;
                 websocket::write_pong(&payload, self.client.wire.control());
@@ -313,7 +343,15 @@ impl Connection {
         Ok(())
     }
 
-    fn receive(&mut self, kind: FrameKind, data: BytesMut) -> Flow {
+    fn receive<T: Transport>(
+        &mut self,
+        kind: FrameKind,
+        mut data: BytesMut,
+        link: &mut Link<T>,
+    ) -> Flow {
+        if data.len() > SLICE_BYTES && self.protocol.partial_frame_bytes().is_some() {
+            link.put_off(kind, data.split_off(SLICE_BYTES));
+        }
         self.drive(|protocol, client| protocol.receive(kind, data, client))
     }
 
@@ -365,6 +403,8 @@ impl Connection {
                 Poll::Pending => is_blocked = true,
             }
         }
+        // TLS takes more than the socket does.
+        is_blocked = is_blocked || link.poll_flush(cx)?.is_pending();
         if wire.len() < before {
             self.blocked_since = None;
             if !std::mem::take(&mut self.has_control_frame) {

@@ -3,14 +3,17 @@
 use std::{
     cell::Cell,
     future::poll_fn,
-    pin::pin,
+    pin::{Pin, pin},
     task::{Context, Poll},
     time::Duration,
 };
 
 use bytes::{BufMut, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use wirehub_protocols::websocket::Decoder;
+use wirehub_protocols::{
+    CloseReason, Flow, FrameKind,
+    websocket::{Decoder, Incoming},
+};
 
 use crate::client::Wire;
 
@@ -37,6 +40,8 @@ pub struct Link<T> {
     /// `None` unless the transport carries WebSocket frames.
     pub(super) decoder: Option<Decoder>,
     partial: BytesMut,
+    /// The rest of a long message, which the protocol has yet to be given.
+    put_off: Option<Box<(FrameKind, BytesMut)>>,
     /// `partial` has not been looked at: it came with the HTTP request, or behind a slow login.
     has_early_input: bool,
     /// The last input was `partial` itself, and no slice of the thread's buffer.
@@ -49,6 +54,7 @@ impl<T: Transport> Link<T> {
             transport,
             decoder: None,
             partial: BytesMut::new(),
+            put_off: None,
             has_early_input: false,
             was_read_in_place: false,
         }
@@ -98,9 +104,37 @@ impl<T: Transport> Link<T> {
         self.partial = if is_growing { rest } else { rest[..].into() };
     }
 
+    pub(super) fn decode(&mut self, input: &mut BytesMut) -> Result<Option<Incoming>, CloseReason> {
+        self.decoder.as_mut().map_or(Ok(None), |decoder| decoder.decode(input))
+    }
+
+    pub(super) fn put_off(&mut self, kind: FrameKind, rest: BytesMut) {
+        self.put_off = Some(Box::new((kind, rest)));
+    }
+
+    pub(super) fn has_put_off(&self) -> bool {
+        self.put_off.is_some()
+    }
+
+    pub(super) fn take_put_off(&mut self) -> Option<(FrameKind, BytesMut)> {
+        self.put_off.take().map(|rest| *rest)
+    }
+
+    /// What has been read, and not yet given to the protocol.
+    pub(super) fn held_bytes(&self) -> usize {
+        self.partial.len()
+            + self.decoder.as_ref().map_or(0, Decoder::fragment_bytes)
+            + self.put_off.as_ref().map_or(0, |rest| rest.1.len())
+    }
+
+    pub(super) fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Flow> {
+        Pin::new(&mut self.transport).poll_flush(cx).map_err(|_| CloseReason::Lost)
+    }
+
     /// Writes out `wire` and closes. Input is read and dropped meanwhile: closing a socket with
     /// unread input resets it, and the reset would destroy the last frames on their way.
     pub(super) async fn hang_up(self, wire: &mut Wire, patience: Duration) {
+        drop((self.decoder, self.partial, self.put_off));
         let (mut reader, mut writer) = tokio::io::split(self.transport);
         let discard = async {
             let mut dropped = [0; 2048];

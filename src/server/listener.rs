@@ -4,9 +4,7 @@ use std::{net::SocketAddr, time::Duration};
 
 use anyhow::Context;
 use socket2::{SockRef, TcpKeepalive};
-use tokio::net::{TcpListener, TcpSocket};
-
-use super::Socket;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 /// The kernel lowers this to its own `somaxconn`.
 const BACKLOG: u32 = 65_535;
@@ -44,7 +42,7 @@ impl Listener {
     }
 
     /// Outlasts errors. With no descriptors left, new clients wait in the backlog until some are freed.
-    pub async fn accept(&mut self) -> (Socket, SocketAddr) {
+    pub async fn accept(&mut self) -> (TcpStream, SocketAddr) {
         loop {
             match self.socket.accept().await {
                 Ok(accepted) => return accepted,

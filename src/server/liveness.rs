@@ -11,6 +11,8 @@ const LONGEST_WAIT: Duration = Duration::from_secs(600);
 
 pub struct Liveness {
     pub opened: Instant,
+    /// The hub is waiting for the rest of a frame.
+    pub is_mid_frame: bool,
     heard: Instant,
     /// Kept only while the protocol wants heart-beats, which spares the others a clock read a write.
     spoke: Instant,
@@ -28,7 +30,14 @@ pub enum Due {
 
 impl Liveness {
     pub fn new(now: Instant) -> Self {
-        Self { opened: now, heard: now, spoke: now, pinged: now, wanted: KeepAlive::default() }
+        Self {
+            opened: now,
+            is_mid_frame: false,
+            heard: now,
+            spoke: now,
+            pinged: now,
+            wanted: KeepAlive::default(),
+        }
     }
 
     pub fn want(&mut self, wanted: KeepAlive) {
@@ -75,6 +84,10 @@ impl Liveness {
                 Due::Close(CloseReason::HandshakeTimeout),
             ),
             (after(self.heard, silence), Due::Close(CloseReason::Silent)),
+            (
+                after(self.heard, self.is_mid_frame.then(|| limits.handshake_timeout())),
+                Due::Close(CloseReason::Silent),
+            ),
             (wake_at, Due::Wake),
             (after(self.spoke, speak_every), Due::Heartbeat),
             (after(self.heard.max(self.pinged), ping), Due::Ping),

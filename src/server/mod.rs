@@ -9,9 +9,11 @@ mod breakers;
 mod call;
 mod connection;
 mod console;
+mod drain;
 #[cfg(test)]
 mod durability_tests;
 mod endpoint;
+mod entrance;
 mod error;
 mod gate;
 mod history;
@@ -21,7 +23,9 @@ mod listener;
 mod liveness;
 mod pipe;
 mod pusher;
+mod readiness;
 mod signalr;
+mod socket;
 mod sockets;
 mod traced;
 mod upgrade;
@@ -30,34 +34,36 @@ mod visitor;
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use connection::Connection;
+pub use entrance::Entrance;
 use error::ApiError;
 use link::Link;
 use listener::Listener;
-use tokio::task::JoinSet;
+use socket::Socket;
+use tokio::{sync::watch, task::JoinSet};
 use upgrade::Upgrade;
 use visitor::{Peer, Visitor};
-use wirehub_protocols::{CloseReason, Framing, Protocol, stomp::Stomp};
+use wirehub_protocols::{Framing, Protocol, stomp::Stomp};
 
 use crate::{
+    admission,
     broker::queues,
     client::{Arrival, Client},
-    config::Address,
+    config::{Address, Port},
     core::Core,
     telemetry::ProtocolName,
 };
 
-type Socket = tokio::net::TcpStream;
-
 const SWEEP_EVERY: Duration = Duration::from_secs(30);
-/// How long a shutdown waits for clients to take their last frames.
-const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Server {
     pub address: SocketAddr,
-    /// The plain TCP listeners.
-    pub native: Vec<(ProtocolName, SocketAddr)>,
+    /// The listeners without HTTP.
+    pub native: Vec<(Port, SocketAddr)>,
+    pub entrance: Arc<Entrance>,
     core: Arc<Core>,
     tasks: JoinSet<()>,
+    /// Each HTTP socket holds a receiver, and ends after its response once this is true.
+    http_stop: watch::Sender<bool>,
 }
 
 impl Server {
@@ -68,13 +74,24 @@ impl Server {
             native: Vec::new(),
             core: core.clone(),
             tasks: JoinSet::new(),
+            entrance: Entrance::new(core)?,
+            http_stop: watch::Sender::new(false),
         };
-        server.tasks.spawn(http::serve(listener, http::router(core)?, core.clone()));
-        server.listen_natively(core.config.mqtt.tcp_listen, ProtocolName::Mqtt, |core| {
-            core.config.mqtt.protocol()
-        })?;
-        server
-            .listen_natively(core.config.stomp.tcp_listen, ProtocolName::Stomp, |_| Stomp::new())?;
+        let (entrance, stop) = (server.entrance.clone(), server.http_stop.clone());
+        tokio::spawn(http::serve(listener, entrance, http::router(core)?, stop));
+        server.tasks.spawn(admission::queued::enforce(core.clone()));
+        server.listen_natively(
+            core.config.mqtt.tcp_listen,
+            Port::Mqtt,
+            ProtocolName::Mqtt,
+            |core| core.config.mqtt.protocol(),
+        )?;
+        server.listen_natively(
+            core.config.stomp.tcp_listen,
+            Port::Stomp,
+            ProtocolName::Stomp,
+            |_| Stomp::new(),
+        )?;
 
         queues::start(&core.broker);
         let broker = core.broker.clone();
@@ -87,42 +104,28 @@ impl Server {
         Ok(server)
     }
 
-    /// Stops listening, closes each connection with its protocol's "reconnect", and then the store.
-    pub async fn shut_down(mut self) {
-        self.tasks.shutdown().await;
-        let connections = &self.core.connections;
-        let drained = async {
-            while !connections.is_empty() {
-                connections.iter().for_each(|outbox| outbox.close(CloseReason::ShuttingDown));
-                tokio::time::sleep(Duration::from_millis(20)).await;
-            }
-        };
-        _ = tokio::time::timeout(DRAIN_PATIENCE, drained).await;
-        self.core.last_call.send_replace(true);
-        _ = tokio::time::timeout(DRAIN_PATIENCE, self.core.last_call.closed()).await;
-        let store = self.core.broker.store.clone();
-        _ = tokio::task::spawn_blocking(move || store.close()).await;
-    }
-
     fn listen_natively<P: Protocol + 'static>(
         &mut self,
         address: Option<Address>,
+        port: Port,
         name: ProtocolName,
         protocol: fn(&Core) -> P,
     ) -> anyhow::Result<()> {
         let Some(address) = address else { return Ok(()) };
         let mut listener = Listener::bind(address.0)?;
-        self.native.push((name, listener.address));
-        let core = self.core.clone();
+        self.native.push((port, listener.address));
+        let entrance = self.entrance.clone();
         self.tasks.spawn(async move {
             loop {
-                let (socket, peer) = listener.accept().await;
-                let client = Client::new(
-                    core.clone(),
-                    Arrival { protocol: name, peer, identity: None },
-                    Framing::Bare,
-                );
-                Connection::new(client, protocol(&core)).spawn(Link::bare(socket));
+                let ((stream, peer), entrance) = (listener.accept().await, entrance.clone());
+                tokio::spawn(async move {
+                    let Some(entered) = entrance.enter(port, stream, peer).await else { return };
+                    drop(entered.waiting);
+                    let arrival = Arrival { protocol: name, peer: entered.peer, identity: None };
+                    let client = Client::new(entrance.core.clone(), arrival, Framing::Bare);
+                    Connection::new(client, protocol(&entrance.core))
+                        .spawn(Link::bare(entered.socket));
+                });
             }
         });
         Ok(())

@@ -29,6 +29,18 @@ impl Visitor {
         self.identity.as_ref().ok_or(Refusal::NoCredentials)
     }
 
+    /// Like [`Self::identified`], for one who is about to connect and would find room.
+    pub fn welcome(&self, core: &Core) -> Result<(), Refusal> {
+        core.admission.check(self.peer.ip(), self.identified()?, &core.limits())
+    }
+
+    pub fn count_publications(&self, core: &Core, count: usize) -> Result<(), Refusal> {
+        let who = self.identified()?;
+        core.admission
+            .publish(self.peer.ip(), who, count)
+            .inspect_err(|refusal| core.metrics.note_refusal(who, refusal))
+    }
+
     pub fn arrival(self, protocol: ProtocolName) -> Arrival {
         Arrival { protocol, peer: self.peer, identity: self.identity }
     }

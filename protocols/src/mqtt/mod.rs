@@ -175,6 +175,10 @@ impl Protocol for Mqtt {
         self.conclude(outcome)
     }
 
+    fn partial_frame_bytes(&self) -> Option<usize> {
+        Some(self.input.len())
+    }
+
     fn keep_alive(&self) -> KeepAlive {
         let State::Connected(session) = &self.state else {
             return KeepAlive { handshaking: true, ..KeepAlive::default() };

@@ -20,7 +20,7 @@ pub struct Ledger {
     unacknowledged: VecDeque<Box<[u8]>>,
     /// The number of the first of those.
     oldest: u64,
-    kept_bytes: usize,
+    pub kept_bytes: usize,
     limit: usize,
     /// The number of the last message from the client that was acted on.
     handled: u64,

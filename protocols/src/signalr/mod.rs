@@ -173,6 +173,14 @@ impl Protocol for SignalR {
         methods::withdraw(key, &mut self.output, hub)
     }
 
+    fn partial_frame_bytes(&self) -> Option<usize> {
+        Some(if self.output.is_suspended() { 0 } else { self.input.len() })
+    }
+
+    fn kept_bytes(&self) -> usize {
+        self.output.ledger.as_ref().map_or(0, |ledger| ledger.kept_bytes)
+    }
+
     fn keep_alive(&self) -> KeepAlive {
         if self.output.is_suspended() {
             // Silence is expected, and only the reconnect window limits it.

@@ -112,6 +112,10 @@ impl Protocol for Stomp {
         }
     }
 
+    fn partial_frame_bytes(&self) -> Option<usize> {
+        Some(self.input.len())
+    }
+
     fn keep_alive(&self) -> KeepAlive {
         match &self.state {
             State::Connected(session) => session.terms.keep_alive(),

@@ -72,6 +72,11 @@ impl Decoder {
         Self { max_message_bytes, deflate, unfinished: None }
     }
 
+    /// What is held of a message whose last fragment has not come.
+    pub fn fragment_bytes(&self) -> usize {
+        self.unfinished.as_ref().map_or(0, |message| message.bytes.len())
+    }
+
     /// Consumes whole frames up to the next message; a partial frame stays in `input`.
     pub fn decode(&mut self, input: &mut BytesMut) -> Result<Option<Incoming>, CloseReason> {
         loop {

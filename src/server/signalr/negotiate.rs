@@ -9,14 +9,17 @@ use super::{
     Visit,
     sessions::{SessionId, Sessions},
 };
+use crate::server::ApiError;
 
 pub(super) async fn negotiate(
     Extension(sessions): Extension<Arc<Sessions>>,
     visit: Visit,
-) -> Json<Value> {
+) -> Result<Json<Value>, ApiError> {
+    let core = &sessions.core;
+    core.admission.check(visit.peer.ip(), &visit.identity, &core.limits())?;
     let version = visit.parameter("negotiateVersion").map_or(Ok(0), |text| text.parse::<u64>());
     let Ok(version) = version.map(|version| version.min(1)) else {
-        return Json(json!({ "error": "negotiateVersion must be a whole number, such as 1" }));
+        return Ok(Json(json!({ "error": "negotiateVersion must be a whole number, such as 1" })));
     };
     let stateful = visit
         .parameter("useStatefulReconnect")
@@ -40,5 +43,5 @@ pub(super) async fn negotiate(
     if stateful {
         answer["useStatefulReconnect"] = true.into();
     }
-    Json(answer)
+    Ok(Json(answer))
 }

@@ -129,7 +129,7 @@ impl Approach {
     }
 
     fn sgc(&self, name: ProtocolName) -> Result<Sgc, ApiError> {
-        self.visitor.identified()?;
+        self.visitor.welcome(&self.core)?;
         if !matches!(name, ProtocolName::Dataset) {
             return Ok(Sgc::default());
         }

@@ -52,14 +52,15 @@ export async function startHub(t, config = OPEN, { ulimit, env, binary = BINARY 
 
   const port = await until(() => {
     if (child.exitCode !== null) throw new Error(`the hub did not start:\n${output}`);
-    return Number(output.match(/listening on http:\/\/127\.0\.0\.1:(\d+)\s/)?.[1]);
+    return Number(output.match(/listening on https?:\/\/127\.0\.0\.1:(\d+)\s/)?.[1]);
   }, "the hub to listen");
-  const http = `http://127.0.0.1:${port}`;
+  const s = output.includes("listening on https:") ? "s" : "";
+  const http = `http${s}://127.0.0.1:${port}`;
 
   return {
     port,
     http,
-    ws: `ws://127.0.0.1:${port}`,
+    ws: `ws${s}://127.0.0.1:${port}`,
     child,
     folder,
     exited,

@@ -30,8 +30,8 @@ export async function connect(t, hub, { url = `${hub.ws}/mqtt`, acknowledges = t
 
 export const texts = (packets) => packets.map((packet) => packet.payload.toString());
 
-/** The port of a hub's plain TCP listener for `protocol`. */
+/** The port of a hub's TCP listener for `protocol`. */
 export function tcpPort(hub, protocol) {
-  const line = new RegExp(`${protocol} is listening on tcp://127\\.0\\.0\\.1:(\\d+)\\s`);
+  const line = new RegExp(`${protocol} is listening on (?:tcp|tls)://127\\.0\\.0\\.1:(\\d+)\\s`);
   return until(() => Number(hub.output().match(line)?.[1]), "the TCP port");
 }
