@@ -103,7 +103,13 @@ const WAYS = {
     spans: ["bridge send", "POST /api/publish"],
     async carry(t, config, options) {
       const frames = new Inbox();
-      const accept = (socket) => socket.on("message", (frame) => frames.push(JSON.parse(frame.subarray(0, -1)))).send("{}\x1e");
+      const accept = (socket) =>
+        socket.on("message", (bytes) => {
+          const frame = JSON.parse(bytes.subarray(0, -1));
+          frames.push(frame);
+          const completion = { type: 3, invocationId: frame.invocationId };
+          if (frame.protocol || frame.target) socket.send(`${JSON.stringify(frame.target ? completion : {})}\x1e`);
+        });
       const keys = `url = "${(await standIn(t, { accept })).ws}/hub"\nskip_negotiation = true`;
       const { hub } = await startBridge(t, "signalr", keys, config, options);
       await post(hub, "/api/publish", { channel: "b.out.Say", data: [] });

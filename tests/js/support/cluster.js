@@ -11,7 +11,7 @@ import { freePort } from "./brokers.js";
 import { OPEN, ROOT, startHub } from "./hub.js";
 import { until } from "./inbox.js";
 
-const NATS = process.env.NATS_SERVER ?? join(ROOT, "target/venv/bin/nats-server");
+export const NATS = process.env.NATS_SERVER ?? join(ROOT, "target/venv/bin/nats-server");
 
 /** A way to `port` that can fail. `cut()` breaks it; `freeze()` silently swallows what is sent; `mend()` undoes either. */
 export async function startLink(t, port) {
