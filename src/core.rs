@@ -19,7 +19,7 @@ use crate::{
     store::Store,
     tables::Tables,
     telemetry::Metrics,
-    upstream::{breaker::Breakers, rest::Rests},
+    upstream::{breaker::Breakers, rest::Rests, roster::Upstreams},
 };
 
 pub struct Core {
@@ -35,6 +35,7 @@ pub struct Core {
     pub breakers: Arc<Breakers>,
     pub rests: Rests,
     pub bridges: Buffers,
+    pub upstreams: Upstreams,
     pub connections: DashMap<ConnectionId, Arc<Outbox>, RandomState>,
     /// Turns true at shutdown, once the connections have closed. Work that should be finished first
     /// holds a receiver, and the hub waits a little for those to be dropped.
@@ -78,6 +79,7 @@ impl Core {
             breakers,
             admin: Admin::new(),
             bridges: Buffers::default(),
+            upstreams: Upstreams::default(),
             limits: ArcSwap::from_pointee(config.limits.clone()),
             config: Arc::new(config),
             access,

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::{config::Config, core::Core, feeds, server::Entrance};
+use crate::{config::Config, core::Core, feeds, server::Entrance, upstream::roster::Changes};
 
 /// The keys that a reload applies, with all that is under them. A list's items have no index here.
-const LIVE_KEYS: &[&str] = &["limits", "proxies", "tls.certificate", "tls.key"];
+const LIVE_KEYS: &[&str] = &["bridges", "feeds", "limits", "proxies", "tls.certificate", "tls.key"];
 
 /// Those among them that the broker reads only at the start.
 const FIXED_PREFIXES: [&str; 2] = ["limits.history_", "limits.retained_"];
@@ -59,10 +59,12 @@ impl Reloader {
         };
         // First all that can fail, which must change nothing.
         let new = tokio::task::spawn_blocking(read).await??;
+        let upstreams = Changes::prepare(core, &new)?;
 
         // Then the changes, none of which can fail.
         core.set_limits(new.limits.clone());
         self.entrance.reload(&new);
+        upstreams.apply().await;
         Ok(new)
     }
 }

@@ -50,6 +50,8 @@ struct Shared {
     echoes: Option<Mutex<Echoes>>,
     status: Status,
     has_given_up: AtomicBool,
+    /// On their way into the plan.
+    offered: Mutex<Vec<(String, Arc<dyn Method>)>>,
 }
 
 /// A method that a wildcard grant does not reach.
@@ -72,6 +74,7 @@ impl Bridge {
             echoes: echoes.then(Mutex::default),
             status,
             has_given_up: AtomicBool::new(false),
+            offered: Mutex::default(),
         }))
     }
 
@@ -85,7 +88,12 @@ impl Bridge {
 
     /// Answers calls of `NAME.method`, for callers whose grant spells out the bridge's name.
     pub fn offer(&self, method: &str, answer: impl Method + 'static) {
-        self.core().broker.rpc.register(&format!("{}.{method}", self.name()), Guarded(answer));
+        let name = format!("{}.{method}", self.name());
+        self.0.offered.lock().push((name, Arc::new(Guarded(answer))));
+    }
+
+    pub(super) fn take_offered(&self) -> Vec<(String, Arc<dyn Method>)> {
+        std::mem::take(&mut self.0.offered.lock())
     }
 
     /// A message on `NAME.in.name`, for [`Self::accept`]. `None`, and told as lost, if the hub

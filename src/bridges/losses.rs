@@ -10,20 +10,23 @@ use crate::upstream::status::Status;
 const BETWEEN_REPORTS: Duration = Duration::from_secs(1);
 
 /// How many there have been, and the cause of the last.
-#[derive(Clone)]
+#[derive(Default)]
 pub struct Losses(watch::Sender<(u64, String)>);
 
 impl Losses {
-    pub fn start(status: Status) -> Self {
-        let (sender, mut losses) = watch::channel((0, String::new()));
-        tokio::spawn(async move {
-            while losses.changed().await.is_ok() {
-                let (count, cause) = losses.borrow_and_update().clone();
+    pub fn report(&self, status: Status) -> impl Future<Output = ()> + use<> {
+        let mut losses = self.0.subscribe();
+        async move {
+            let mut told = 0;
+            while let Ok(news) =
+                losses.wait_for(|(count, _)| *count > told).await.map(|it| it.clone())
+            {
+                let (count, cause) = news;
                 status.remark(&format!("messages lost: {count} (the last: {cause})"));
+                told = count;
                 tokio::time::sleep(BETWEEN_REPORTS).await;
             }
-        });
-        Self(sender)
+        }
     }
 
     pub fn count(&self) -> u64 {

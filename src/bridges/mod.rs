@@ -9,7 +9,9 @@ mod amqp;
 #[cfg(feature = "amqp1")]
 mod amqp1;
 mod bridge;
+mod buffers;
 mod cursors;
+mod ear;
 mod link;
 mod loops;
 mod losses;
@@ -22,19 +24,20 @@ mod wire;
 
 use std::{convert::Infallible, sync::Arc};
 
-use anyhow::{Context, anyhow};
+use anyhow::anyhow;
 
 pub use self::{
     bridge::{Bridge, add_header},
-    outward::{Buffers, Outgoing},
+    buffers::Buffers,
+    outward::{Buffer, Outgoing},
     rule::Rule,
 };
-use self::{losses::Losses, outward::Buffer};
 use crate::{
     config::{Problem, bridges::BridgeConfig},
     core::Core,
     upstream::{
         breaker::Breaker,
+        plan::Plan,
         status::{State, Status},
         supervisor::{Failure, Link, supervise},
     },
@@ -85,27 +88,23 @@ pub trait Kind: Sized + Send + 'static {
 }
 
 type Prepare = fn(&BridgeConfig) -> Result<Launch, Problem>;
-type Launch = Box<dyn FnOnce(&Arc<Core>, &BridgeConfig, Arc<Buffer>, Status)>;
+type Launch = Box<dyn FnOnce(&Arc<Core>, &BridgeConfig, Arc<Buffer>, &mut Plan)>;
 
 struct Supervised<K> {
     kind: K,
     bridge: Bridge,
 }
 
-/// Gives each bridge its channels, and a task that keeps it connected.
-pub fn start(core: &Arc<Core>) -> anyhow::Result<()> {
-    let mut opened = Vec::new();
-    for config in &core.config.bridges {
-        let status = Status::new(&config.name, core.broker.clone())?;
-        let buffer = Buffer::start(core, config, Losses::start(status.clone()));
-        opened.push((config, buffer.with_context(|| format!("bridge `{}`", config.name))?, status));
-    }
-    // Before any connects: what one hears, another may have to send on.
-    core.bridges.0.get_or_init(|| opened.iter().map(|(_, buffer, _)| buffer.clone()).collect());
-    for (config, buffer, status) in opened {
-        find(config).map_err(|problem| anyhow!(problem.cause))?(core, config, buffer, status);
-    }
-    Ok(())
+/// A bridge's methods, and the tasks that keep it connected. It takes over the buffer of the last
+/// bridge of its name.
+pub fn plan(core: &Arc<Core>, config: &BridgeConfig) -> anyhow::Result<Plan> {
+    let mut plan = Plan::new(Status::new(&config.name, core.broker.clone())?);
+    let buffer = core.bridges.find(&config.name).map_or_else(|| Buffer::new(core, config), Ok)?;
+    plan.tasks.spawn(buffer.losses.report(plan.status.clone()));
+    plan.tasks.spawn(buffer.clone().run(core.last_call.clone()));
+    plan.buffer = Some(buffer.clone());
+    find(config).map_err(|problem| anyhow!(problem.cause))?(core, config, buffer, &mut plan);
+    Ok(plan)
 }
 
 /// Checks the keys that depend on the kind.
@@ -123,10 +122,11 @@ fn find(config: &BridgeConfig) -> Result<Launch, Problem> {
 
 fn prepare<K: Kind>(config: &BridgeConfig) -> Result<Launch, Problem> {
     let mut kind = K::new(config)?;
-    Ok(Box::new(|core, config, buffer, status| {
-        let bridge = Bridge::open(core, config, buffer, status.clone(), K::ECHOES);
+    Ok(Box::new(|core, config, buffer, plan| {
+        let bridge = Bridge::open(core, config, buffer, plan.status.clone(), K::ECHOES);
         kind.offer_methods(&bridge);
-        tokio::spawn(supervise(Supervised { kind, bridge }, status));
+        plan.methods = bridge.take_offered();
+        plan.tasks.spawn(supervise(Supervised { kind, bridge }, plan.status.clone()));
     }))
 }
 

@@ -1,26 +1,19 @@
 //! What waits to go to the other side, or for its confirmation.
 
-use std::{
-    collections::VecDeque,
-    future::poll_fn,
-    sync::{Arc, OnceLock},
-    task::{Context, Poll},
-    time::Duration,
-};
+use std::{collections::VecDeque, future::poll_fn, sync::Arc, task::Poll, time::Duration};
 
+use arc_swap::ArcSwap;
+use indexmap::IndexSet;
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, watch},
     time::{Instant, sleep},
 };
-use wirehub_protocols::{
-    Channel, ConnectionId, Encoded, Encoder, Form, Framing, Message, Pattern, Refusal,
-    trace::TraceContext,
-};
+use wirehub_protocols::{Channel, Message, Pattern, Refusal, trace::TraceContext};
 
-use super::{Rule, cursors::Cursors, loops, losses::Losses};
+use super::{Rule, cursors::Cursors, ear::Ear, loops, losses::Losses};
 use crate::{
-    broker::{Broker, Interest, Item, Outbox, Shared, Voice},
+    broker::Broker,
     clock,
     config::bridges::BridgeConfig,
     core::Core,
@@ -46,27 +39,35 @@ pub struct Outgoing {
     span: Option<Arc<Span>>,
 }
 
-/// Every bridge's buffer.
-#[derive(Default)]
-pub struct Buffers(pub(super) OnceLock<Vec<Arc<Buffer>>>);
-
-pub(super) struct Buffer {
-    bridge: String,
+/// It outlasts a change of its bridge's settings, and listens meanwhile.
+pub struct Buffer {
+    pub(super) bridge: String,
     broker: Arc<Broker>,
-    /// The first is that of `BRIDGE.out.#`.
-    rules: Vec<Rule>,
-    limit: usize,
-    pub losses: Losses,
-    pub carried: Tally,
+    /// `BRIDGE.out.#`.
+    own: Rule,
+    settings: ArcSwap<Settings>,
+    ear: Ear,
+    cursors: Cursors,
+    pub(super) losses: Losses,
+    pub(super) carried: Tally,
     state: Mutex<State>,
     changed: Notify,
+    wants_page: Notify,
 }
 
+#[derive(Default)]
+struct Settings {
+    rules: Vec<Rule>,
+    limit: usize,
+}
+
+#[derive(Default)]
 struct State {
     waiting: VecDeque<Arc<Message>>,
     waiting_bytes: usize,
-    cursors: Cursors,
-    /// Read from a durable channel.
+    /// The durable channels that may have more, in turn.
+    behind: IndexSet<Channel>,
+    /// Read from one of those.
     page: VecDeque<Arc<Message>>,
     /// In the order of their ids, with whether each is confirmed.
     window: VecDeque<(Outgoing, bool)>,
@@ -75,10 +76,6 @@ struct State {
     /// The first id that this connection has not been given.
     unsent: u64,
 }
-
-/// Asks the fan-out for the messages themselves.
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct Whole;
 
 impl Outgoing {
     /// The publisher's headers, the event name, and the bridges that the message has crossed.
@@ -105,55 +102,23 @@ impl Outgoing {
     }
 }
 
-impl Buffers {
-    /// Refuses what is published on `BRIDGE.out.…` while that bridge's buffer is full.
-    pub fn admit(&self, message: &Message) -> Result<(), Refusal> {
-        self.each().try_for_each(|buffer| buffer.admit(&message.channel))
-    }
-
-    /// Whether any bridge sends `channel` on.
-    pub(super) fn carry(&self, channel: &Channel) -> bool {
-        self.each().any(|buffer| buffer.carries(channel))
-    }
-
-    fn each(&self) -> impl Iterator<Item = &Arc<Buffer>> {
-        self.0.get().into_iter().flatten()
-    }
-}
-
 impl Buffer {
-    /// Subscribes to all that the bridge sends on.
-    pub fn start(core: &Core, config: &BridgeConfig, losses: Losses) -> anyhow::Result<Arc<Self>> {
-        let broker = &core.broker;
+    pub(super) fn new(core: &Core, config: &BridgeConfig) -> anyhow::Result<Arc<Self>> {
         let own = Rule::new(format!("{}.out.#", config.name), "#".into());
-        let mut rules = vec![own.map_err(anyhow::Error::msg)?];
-        for rule in &config.outward {
-            rules.push(match &rule.pattern {
-                Pattern::Exact(channel) => rule.respelled(broker.resolve(channel)?),
-                Pattern::Wild(_) => rule.clone(),
-            });
-        }
-        let state = State {
-            waiting: VecDeque::new(),
-            waiting_bytes: 0,
-            cursors: Cursors::load(&config.name, broker)?,
-            page: VecDeque::new(),
-            window: VecDeque::new(),
-            window_bytes: 0,
-            next_id: 0,
-            unsent: 0,
-        };
         let metric = |name, help| Metric::new(name, help).label("bridge", &config.name);
         let buffer = Arc::new(Self {
             bridge: config.name.clone(),
-            broker: broker.clone(),
-            rules,
-            limit: config.buffer_bytes(),
-            losses,
+            broker: core.broker.clone(),
+            own: own.map_err(anyhow::Error::msg)?,
+            settings: ArcSwap::default(),
+            ear: Ear::new(core.broker.clone()),
+            cursors: Cursors::load(&config.name, &core.broker)?,
+            losses: Losses::default(),
             carried: metric("bridge_messages_total", "Messages that bridges have carried.")
                 .tally("direction", &["in", "out"]),
-            state: Mutex::new(state),
+            state: Mutex::default(),
             changed: Notify::new(),
+            wants_page: Notify::new(),
         });
         metric("bridge_lost_total", "Messages that bridges could not carry.")
             .read(&buffer, |buffer| buffer.losses.count());
@@ -164,42 +129,51 @@ impl Buffer {
                 state.waiting_bytes + state.window_bytes
             },
         );
-
-        // Far from the ids of connections, which count up. The outbox needs no limit of its own,
-        // because it is emptied without waiting for anything.
-        let outbox = Outbox::new(ConnectionId(rand::random::<u64>() | 1 << 63), usize::MAX);
-        let voice = Voice { form: Form::new(Whole), framing: Framing::Bare, alias: None };
-        let interests = buffer.rules.iter().map(|Rule { pattern, .. }| Interest {
-            pattern: pattern.clone(),
-            voice: voice.clone(),
-            clearance: pattern.spelled_length().try_into().unwrap_or(u8::MAX),
-        });
-        broker.subscribe(&outbox, &[], &interests.collect::<Vec<_>>(), None);
-        let wants = buffer.rules.iter().map(|rule| broker.want(&rule.pattern));
-        let wants = wants.collect::<Result<Vec<_>, _>>()?;
-        for channel in broker.history.durable_channels() {
-            let guard_depth = broker.guard_depth(&channel);
-            let hears = |Rule { pattern, .. }: &Rule| {
-                pattern.matches(&channel) && pattern.spelled_length() >= guard_depth
-            };
-            if buffer.rules.iter().any(hears) {
-                buffer.state.lock().cursors.note_more(channel);
-            }
-        }
-        let filled = buffer.clone();
-        tokio::spawn(async move {
-            poll_fn(|context| filled.fill(&outbox, context)).await;
-            drop(wants);
-        });
-        tokio::spawn(buffer.clone().drain_at(core.last_call.subscribe()));
         Ok(buffer)
     }
 
-    pub fn carries(&self, channel: &Channel) -> bool {
-        self.rules.iter().any(|rule| rule.pattern.matches(channel))
+    pub fn configure(&self, config: &BridgeConfig) {
+        let respelled = |rule: &Rule| {
+            let resolved = rule.channel().and_then(|channel| self.broker.resolve(channel).ok());
+            resolved.map_or_else(|| rule.clone(), |channel| rule.respelled(channel))
+        };
+        let rules = [self.own.clone()].into_iter().chain(config.outward.iter().map(respelled));
+        let settings = Settings { rules: rules.collect(), limit: config.buffer_bytes() };
+        self.settings.store(Arc::new(settings));
     }
 
-    pub async fn next(&self) -> Outgoing {
+    /// Subscribes to all that the bridge sends on.
+    pub fn listen(&self) {
+        for (pattern, refusal) in self.ear.listen(&self.settings.load().rules) {
+            self.losses.add(format_args!("cannot open {:?}: {refusal}", pattern.to_string()));
+        }
+    }
+
+    /// Takes no more, and waits a little for what it has to be confirmed.
+    pub async fn close(&self) {
+        self.ear.listen(&[]);
+        self.drain().await;
+    }
+
+    /// Fills the buffer while its bridge runs, and holds up a shutdown for what is in it.
+    pub(super) async fn run(self: Arc<Self>, last_call: watch::Sender<bool>) {
+        let fill = poll_fn(|context| {
+            self.ear.poll(context, |message| self.fill(message));
+            Poll::<()>::Pending
+        });
+        let drain_at_last = async {
+            let mut last_call = last_call.subscribe();
+            _ = last_call.wait_for(|is_time| *is_time).await;
+            self.drain().await;
+        };
+        tokio::join!(fill, self.read_durable(), drain_at_last);
+    }
+
+    pub(super) fn carries(&self, channel: &Channel) -> bool {
+        self.settings.load().rules.iter().any(|rule| rule.pattern.matches(channel))
+    }
+
+    pub(super) async fn next(&self) -> Outgoing {
         loop {
             if let Some(outgoing) = self.take() {
                 return outgoing;
@@ -208,7 +182,7 @@ impl Buffer {
         }
     }
 
-    pub fn confirm(&self, id: u64) {
+    pub(super) fn confirm(&self, id: u64) {
         let state = &mut *self.state.lock();
         if let Ok(index) = state.window.binary_search_by_key(&id, |(outgoing, _)| outgoing.id) {
             state.window[index].1 = true;
@@ -216,20 +190,18 @@ impl Buffer {
         while let Some((Outgoing { message, .. }, _)) = state.window.pop_front_if(|sent| sent.1) {
             state.window_bytes -= message.size();
             if self.is_durable(&message) {
-                state.cursors.store(&message);
+                self.cursors.store(&message);
             }
         }
         self.changed.notify_one();
     }
 
     /// What is unconfirmed will be sent again.
-    pub fn rewind(&self) {
+    pub(super) fn rewind(&self) {
         self.state.lock().unsent = 0;
     }
 
-    /// Holds up the shutdown a little, for what would not outlast it.
-    async fn drain_at(self: Arc<Self>, mut last_call: watch::Receiver<bool>) {
-        _ = last_call.wait_for(|is_time| *is_time).await;
+    async fn drain(&self) {
         let deadline = Instant::now() + DRAIN_TIMEOUT;
         loop {
             sleep(DRAIN_RECHECK).await;
@@ -252,39 +224,64 @@ impl Buffer {
         }
     }
 
-    fn admit(&self, channel: &Channel) -> Result<(), Refusal> {
-        let is_full = self.rules[0].pattern.matches(channel)
-            && self.state.lock().waiting_bytes >= self.limit
+    pub(super) fn admit(&self, channel: &Channel) -> Result<(), Refusal> {
+        let is_full = self.own.pattern.matches(channel)
+            && self.state.lock().waiting_bytes >= self.settings.load().limit
             && !self.broker.history.is_durable(channel);
         if is_full { Err(Refusal::Unavailable(self.overflow())) } else { Ok(()) }
     }
 
     fn overflow(&self) -> String {
-        format!("the buffer of the bridge `{}` is full at {} bytes", self.bridge, self.limit)
+        let (bridge, limit) = (&self.bridge, self.settings.load().limit);
+        format!("the buffer of the bridge `{bridge}` is full at {limit} bytes")
     }
 
-    fn fill(&self, outbox: &Outbox, context: &Context<'_>) -> Poll<()> {
-        if let Some(Item::Shared(Shared::Personal { deliveries, .. })) = outbox.pull(|_| true) {
-            let state = &mut *self.state.lock();
-            for (message, _) in deliveries.iter() {
-                if self.is_durable(message) {
-                    state.cursors.note_more(message.channel.clone());
-                } else if loops::has_crossed(message, &self.bridge) {
-                    continue;
-                // Twice the limit leaves room for what was admitted just before it was reached.
-                } else if state.waiting_bytes / 2 >= self.limit {
-                    self.losses.add(self.overflow());
-                } else {
-                    state.waiting_bytes += message.size();
-                    state.waiting.push_back(message.clone());
-                }
-            }
+    fn fill(&self, message: &Arc<Message>) {
+        let state = &mut *self.state.lock();
+        if self.is_durable(message) {
+            state.behind.insert(message.channel.clone());
+            self.wants_page.notify_one();
+        } else if loops::has_crossed(message, &self.bridge) {
+            // Twice the limit leaves room for what was admitted just before it was reached.
+        } else if state.waiting_bytes / 2 >= self.settings.load().limit {
+            self.losses.add(self.overflow());
+        } else {
+            state.waiting_bytes += message.size();
+            state.waiting.push_back(message.clone());
             self.changed.notify_one();
         }
-        match outbox.park(context.waker(), None) {
-            Ok(()) => Poll::Pending,
-            Err(_) => Poll::Ready(()),
+    }
+
+    /// Keeps a page of the durable channels ready, starting from what is confirmed.
+    async fn read_durable(&self) {
+        self.state.lock().forget(|message| self.is_durable(message));
+        let mut pages = self.cursors.pages();
+        let channels = self.broker.history.durable_channels().into_iter();
+        let channels: Vec<_> = channels.filter(|channel| self.hears(channel)).collect();
+        self.state.lock().behind.extend(channels);
+        loop {
+            let Some(channel) = self.state.lock().next_behind() else {
+                self.wants_page.notified().await;
+                continue;
+            };
+            let (mut page, has_more) = pages.next(&channel, &self.losses);
+            for gap in
+                page.extract_if(.., |it| it.extras().gap.is_some()).flat_map(|it| it.extras().gap)
+            {
+                self.losses.add(format_args!("{channel:?} has a gap: {}", gap.as_str()));
+            }
+            let mut state = self.state.lock();
+            state.page = page.into();
+            state.behind.extend(has_more.then_some(channel));
+            self.changed.notify_one();
         }
+    }
+
+    fn hears(&self, channel: &Channel) -> bool {
+        let guard_depth = self.broker.guard_depth(channel);
+        let hears =
+            |pattern: &Pattern| pattern.matches(channel) && pattern.spelled_length() >= guard_depth;
+        self.settings.load().rules.iter().any(|rule| hears(&rule.pattern))
     }
 
     fn take(&self) -> Option<Outgoing> {
@@ -295,14 +292,21 @@ impl Buffer {
             return Some(again.clone());
         }
         while state.window.len() < WINDOW_MESSAGES && state.window_bytes < WINDOW_BYTES {
-            let message = state.pop(&self.losses)?;
+            let message = state.pop()?;
+            if state.page.is_empty() && !state.behind.is_empty() {
+                self.wants_page.notify_one();
+            }
             if loops::has_crossed(&message, &self.bridge)
                 || message.is_expired(clock::unix_millis())
             {
                 continue;
             }
-            let name = self.rules.iter().find_map(|rule| rule.apply(message.channel.as_str()));
-            let (name, via) = (name.unwrap_or_default(), loops::trail(&message, &self.bridge));
+            let (rules, channel) = (&self.settings.load().rules, &message.channel);
+            let Some(name) = rules.iter().find_map(|rule| rule.apply(channel.as_str())) else {
+                self.losses.add(format_args!("no rule sends {channel:?} on any more"));
+                continue;
+            };
+            let via = loops::trail(&message, &self.bridge);
             state.window_bytes += message.size();
             let span = Span::of_message("bridge send", SpanKind::Producer, &message).map(Arc::new);
             let outgoing = Outgoing { id: state.next_id, name, message, via, span };
@@ -320,22 +324,23 @@ impl Buffer {
 }
 
 impl State {
+    fn next_behind(&mut self) -> Option<Channel> {
+        self.page.is_empty().then(|| self.behind.shift_remove_index(0))?
+    }
+
+    /// Drops what will be read again, and what is confirmed.
+    fn forget(&mut self, is_durable: impl Fn(&Message) -> bool) {
+        self.window.retain(|(sent, is_done)| !is_done && !is_durable(&sent.message));
+        self.window_bytes = self.window.iter().map(|(sent, _)| sent.message.size()).sum();
+        self.page.clear();
+        self.behind.clear();
+    }
+
     /// Durable channels and the others take turns.
-    fn pop(&mut self, losses: &Losses) -> Option<Arc<Message>> {
-        while self.page.is_empty()
-            && let Some(page) = self.cursors.next_page(losses)
-        {
-            self.page = page.into();
-        }
+    fn pop(&mut self) -> Option<Arc<Message>> {
         if self.waiting.is_empty() || !self.page.is_empty() && self.next_id.is_multiple_of(2) {
             return self.page.pop_front();
         }
         self.waiting.pop_front().inspect(|message| self.waiting_bytes -= message.size())
-    }
-}
-
-impl Encoder for Whole {
-    fn encode(&self, _message: &Message, _out: &mut Vec<u8>) -> Encoded {
-        Encoded::Personal
     }
 }

@@ -4,7 +4,7 @@ use serde::Deserialize;
 use wirehub_protocols::{Channel, Pattern};
 
 /// Each wildcard of `to` stands for what the same one of `from` matched.
-#[derive(Clone, Deserialize)]
+#[derive(Clone, PartialEq, Deserialize)]
 #[serde(try_from = "Written")]
 pub struct Rule {
     pub(super) pattern: Pattern,
@@ -33,6 +33,14 @@ impl Rule {
     /// The first segment of every name that the rule gives, if they share one.
     pub fn root(&self) -> Option<&str> {
         self.to.split('.').next().filter(|segment| !is_wildcard(segment))
+    }
+
+    /// The one channel that it matches, unless it has a wildcard.
+    pub fn channel(&self) -> Option<&Channel> {
+        match &self.pattern {
+            Pattern::Exact(channel) => Some(channel),
+            Pattern::Wild(_) => None,
+        }
     }
 
     /// This rule of one channel, for the spelling under which that is published.

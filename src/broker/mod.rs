@@ -35,11 +35,12 @@ use std::sync::{
 use anyhow::Context;
 pub use audience::{Interest, Voice};
 
-pub use demand::{Source, Want};
+pub use demand::{Source, Want, whole_messages};
 pub use outbox::{Item, Lag, Outbox, Replay, Shared};
 pub use peers::{Peers, Receipt};
 pub use published::Published;
 pub use resume::Resumption;
+pub use retained::spelled_out;
 pub use survey::Holding;
 
 use wirehub_protocols::{Channel, Message, Pattern, Refusal};
@@ -185,11 +186,6 @@ impl Broker {
     /// Up to `limit` of the channels that match `pattern` and are subscribed by name.
     pub fn active_channels(&self, pattern: &Pattern, limit: usize) -> Vec<Channel> {
         self.index.channels(pattern, limit)
-    }
-
-    /// Lets `source` answer for the channels whose first segment is `name`.
-    pub fn add_source(&self, name: &str, source: Arc<dyn Source>) {
-        self.demand.add_source(name, source);
     }
 
     /// The spelling under which `channel` is published, or its source's reason that it never will be.

@@ -7,13 +7,12 @@ use super::{
     signals::{Order, Signals},
 };
 use crate::{
-    bridges,
     config::{Config, Override, telemetry::LogFormat},
     core::Core,
-    feeds,
     reload::Reloader,
     server::Server,
     telemetry,
+    upstream::roster::Upstreams,
 };
 
 #[derive(clap::Args)]
@@ -83,11 +82,10 @@ async fn serve(command: Serve, config: Config) -> anyhow::Result<()> {
     let mut signals = Signals::catch()?;
     let core = Core::new(config)?;
     telemetry::observe(&core);
-    feeds::start(&core)?;
-    bridges::start(&core)?;
     if let Some(cluster) = &core.cluster {
         cluster.settle_in().await;
     }
+    Upstreams::start(&core).await?;
     let server = Server::start(&core)?;
     // A closed standard output is no reason not to serve.
     _ = std::io::stdout().write_all(banner::text(&core.config, &server).as_bytes());

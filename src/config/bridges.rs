@@ -16,7 +16,7 @@ const BUFFER_BYTES: usize = 8 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// One bridge, which owns the channels that start with its name.
-#[derive(Deserialize)]
+#[derive(Clone, PartialEq, Deserialize)]
 pub struct BridgeConfig {
     pub name: String,
     pub kind: String,

@@ -27,6 +27,7 @@ pub struct Wants {
     /// How many topics need each stream.
     streams: BTreeMap<Stream, usize>,
     wildcards: usize,
+    tidy_above: usize,
 }
 
 struct Want {
@@ -68,6 +69,11 @@ impl Demand {
             if let Some(want) = wants.topics.get_mut(topic) {
                 want.holders = want.holders.saturating_sub(1);
                 want.lingers_until = Instant::now() + self.linger;
+            }
+            // Where the feed does not run, nothing else clears these away.
+            if wants.topics.len() > wants.tidy_above {
+                wants.end_lingering(Instant::now());
+                wants.tidy_above = 2 * wants.topics.len();
             }
         });
     }

@@ -16,6 +16,7 @@ mod recording;
 mod replay;
 mod screens;
 mod source;
+mod stale;
 mod tender;
 mod topic;
 mod venue;
@@ -30,18 +31,19 @@ use self::{
     capture::Recorder, intake::Intake, live::Live, market::Market, replay::Replay, source::Feed,
     tender::Tender,
 };
-pub(crate) use self::{recording::Recording, source::route};
+pub(crate) use self::{recording::Recording, source::route, stale::stale_notices};
 use crate::{
     broker::Source,
     config::feeds::{FeedConfig, Origin},
     core::Core,
-    upstream::status::Status,
+    upstream::{plan::Plan, status::Status},
 };
 
-/// Gives each feed its channels, and a task that waits for their subscribers.
-pub fn start(core: &Arc<Core>) -> anyhow::Result<()> {
-    for_each_feed(&core.config.feeds, |config| start_feed(core, config, None).map(drop))?;
-    for_each_feed(&core.config.feeds, |config| calls::start(core, config))
+/// A feed's channels and calls, and the tasks that wait for their users.
+pub(crate) fn plan(core: &Arc<Core>, config: &FeedConfig) -> anyhow::Result<Plan> {
+    let (mut plan, _) = plan_market(core, config, None)?;
+    calls::offer(&mut plan, core, config)?;
+    Ok(plan)
 }
 
 /// Finds what only a look at the disk can tell: a capture that is missing or has a bad line.
@@ -62,14 +64,17 @@ fn for_each_feed(
         .try_for_each(|config| act(config).with_context(|| format!("feed `{}`", config.name)))
 }
 
-fn start_feed(
+fn plan_market(
     core: &Arc<Core>,
     config: &FeedConfig,
     recorder: Option<Recorder>,
-) -> anyhow::Result<Intake> {
+) -> anyhow::Result<(Plan, Intake)> {
     let FeedConfig { name, origin, pin } = config;
     let (feed, wanted) = Feed::new(name, origin);
-    let status = Status::on_demand(name, core.broker.clone(), feed.is_followed.subscribe())?;
+    let status = Status::on_demand(name, core.broker.clone())?;
+    let mut plan = Plan::new(status.clone());
+    let tasks = &plan.tasks;
+    tasks.spawn(status.clone().follow(feed.is_followed.subscribe()));
     for channel in pin {
         feed.open(&Channel::parse(&format!("{name}.{channel}"))?)
             .with_context(|| format!("cannot pin {channel:?}"))?;
@@ -80,24 +85,27 @@ fn start_feed(
     let tender = Tender::new(wanted.clone(), intake.clone());
     match origin {
         Origin::Live(kind, network) => {
-            let live = Live::new(name, venues::of(*kind), (**network).clone(), intake.clone());
-            tokio::spawn(live.run(tender, status));
+            let live = Live::new(
+                name,
+                venues::of(*kind),
+                (**network).clone(),
+                intake.clone(),
+                tasks.clone(),
+            );
+            tasks.spawn(live.run(tender, status));
         }
         Origin::Replay(kind, playback) => {
             let venue = venues::of(*kind);
-            tokio::spawn(
-                Replay::new(venue, playback.clone(), wanted, intake.clone(), status)?.run(),
-            );
-            tokio::spawn(tender.run());
+            tasks
+                .spawn(Replay::new(venue, playback.clone(), wanted, intake.clone(), status)?.run());
+            tasks.spawn(tender.run());
         }
         Origin::Demo => {
-            tokio::spawn(demo::start(wanted, intake.clone(), status));
-            tokio::spawn(tender.run());
+            tasks.spawn(demo::start(wanted, intake.clone(), status));
+            tasks.spawn(tender.run());
         }
     }
 
-    let feed = Arc::new(feed);
-    core.broker.add_source(name, feed.clone());
-    core.tables.add_catalog(Box::new(move |name| feed.table(name)));
-    Ok(intake)
+    plan.sources.push((name.clone(), Arc::new(feed)));
+    Ok((plan, intake))
 }

@@ -57,13 +57,6 @@ impl Feed {
         (Self { name: name.to_owned(), origin: origin.clone(), demand, is_followed }, wanted)
     }
 
-    /// A table is named for its channel.
-    pub fn table(&self, name: &str) -> Option<Arc<Table>> {
-        let within_feed = name.strip_prefix(&self.name)?.strip_prefix('.')?;
-        let topic = route(&self.origin, within_feed).ok()?.topic;
-        screens::table(&topic, self.channel(&topic).ok()?)
-    }
-
     fn route(&self, channel: &Channel) -> Result<Route, Refusal> {
         let (_, within_feed) = channel.as_str().split_once('.').unwrap_or_default();
         route(&self.origin, within_feed).map_err(|cause| {
@@ -104,6 +97,13 @@ impl Source for Feed {
             Origin::Live(_, network) => Some(network.max_client_channels),
             Origin::Demo | Origin::Replay(..) => None,
         }
+    }
+
+    /// A table is named for its channel.
+    fn table(&self, name: &str) -> Option<Arc<Table>> {
+        let within_feed = name.strip_prefix(&self.name)?.strip_prefix('.')?;
+        let topic = route(&self.origin, within_feed).ok()?.topic;
+        screens::table(&topic, self.channel(&topic).ok()?)
     }
 
     fn watch(&self) {

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use wirehub_protocols::Channel;
+
 use crate::upstream::status;
 
 /// Every interval that some venue has candles for.
@@ -77,6 +79,11 @@ pub fn interval(name: &str) -> Option<&'static str> {
 }
 
 impl Topic {
+    /// Of a channel with the feed's name before it.
+    pub fn of(channel: &Channel) -> Option<Self> {
+        Self::parse(channel.as_str().split_once('.')?.1).ok()
+    }
+
     pub fn parse(channel: &str) -> Result<Self, String> {
         let (symbol, view) = match channel.split('.').collect::<Vec<_>>()[..] {
             [status::CHANNEL] => return Ok(Self::Status),

@@ -33,7 +33,7 @@ const LONGEST_WAIT: Duration = Duration::from_hours(72);
 pub type Socket = WebSocketStream<MaybeTlsStream<TcpStream>>;
 
 /// How to reach a server.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Dial {
     pub patience: Duration,
     pub proxy: Option<Proxy>,

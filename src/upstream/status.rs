@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use wirehub_protocols::{Channel, Message, NameError};
 
-use crate::{broker::Broker, telemetry::Metric};
+use crate::{broker::Broker, clock};
 
 pub const CHANNEL: &str = "status";
 
@@ -15,7 +15,7 @@ pub const CHANNEL: &str = "status";
 const MAX_REASON_BYTES: usize = 500;
 
 /// From best to worst.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum State {
     Live,
@@ -33,6 +33,21 @@ pub struct Status {
     part: usize,
 }
 
+/// What a status shows, and the last thing that went wrong.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Summary {
+    pub state: State,
+    pub reason: String,
+    pub last_error: Option<Incident>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Incident {
+    reason: String,
+    /// Unix milliseconds.
+    time: u64,
+}
+
 struct Board {
     channel: Channel,
     broker: Arc<Broker>,
@@ -45,6 +60,7 @@ struct Board {
     /// Follows every reason.
     remark: String,
     shown: Option<Report>,
+    last_error: Option<Incident>,
 }
 
 #[derive(Clone, PartialEq, Serialize)]
@@ -56,28 +72,59 @@ struct Report {
 }
 
 impl Status {
-    /// Starts idle.
+    /// It is idle, and publishes nothing before [`Self::start`].
     pub fn new(name: &str, broker: Arc<Broker>) -> Result<Self, NameError> {
-        let status = Self::unfollowed(name, broker)?;
-        status.board.lock().follow(true);
+        let status = Self::on_demand(name, broker)?;
+        status.board.lock().is_followed = true;
         Ok(status)
     }
 
-    /// Like [`Self::new`], but while it is idle it is retained only if `is_followed` says so.
-    pub fn on_demand(
-        name: &str,
-        broker: Arc<Broker>,
-        mut is_followed: watch::Receiver<bool>,
-    ) -> Result<Self, NameError> {
-        let status = Self::unfollowed(name, broker)?;
-        let board = status.board.clone();
-        tokio::spawn(async move {
-            while is_followed.changed().await.is_ok() {
-                let is_followed = *is_followed.borrow_and_update();
-                board.lock().follow(is_followed);
-            }
-        });
-        Ok(status)
+    /// Like [`Self::new`], but while it is idle it is retained only if [`Self::follow`] says so.
+    pub fn on_demand(name: &str, broker: Arc<Broker>) -> Result<Self, NameError> {
+        let channel = Channel::parse(&format!("{name}.{CHANNEL}"))?;
+        let reason = "idle: nobody is subscribed".to_owned();
+        let idle = Report { state: State::Down, reason, is_warning: false };
+        let board = Board {
+            channel,
+            broker,
+            parts: vec![None],
+            idle,
+            is_followed: false,
+            remark: String::new(),
+            shown: None,
+            last_error: None,
+        };
+        Ok(Self { board: Arc::new(Mutex::new(board)), part: 0 })
+    }
+
+    pub fn start(&self) {
+        self.board.lock().show_worst();
+    }
+
+    pub async fn follow(self, mut is_followed: watch::Receiver<bool>) {
+        while is_followed.changed().await.is_ok() {
+            let is_followed = *is_followed.borrow_and_update();
+            self.board.lock().follow(is_followed);
+        }
+    }
+
+    pub fn name(&self) -> String {
+        self.channel().as_str().rsplit_once('.').unwrap_or_default().0.to_owned()
+    }
+
+    pub fn channel(&self) -> Channel {
+        self.board.lock().channel.clone()
+    }
+
+    /// `None` while it is idle.
+    pub fn state(&self) -> Option<State> {
+        self.board.lock().parts.iter().flatten().map(|report| report.state).max()
+    }
+
+    pub fn summary(&self) -> Summary {
+        let board = self.board.lock();
+        let Report { state, reason, .. } = board.worst();
+        Summary { state, reason, last_error: board.last_error.clone() }
     }
 
     /// For something that has better to say of itself than that it is down.
@@ -110,34 +157,13 @@ impl Status {
         self.tell(state, reason, true);
     }
 
-    fn unfollowed(name: &str, broker: Arc<Broker>) -> Result<Self, NameError> {
-        let channel = Channel::parse(&format!("{name}.{CHANNEL}"))?;
-        let reason = "idle: nobody is subscribed".to_owned();
-        let idle = Report { state: State::Down, reason, is_warning: false };
-        let board = Board {
-            channel,
-            broker,
-            parts: vec![None],
-            idle,
-            is_followed: false,
-            remark: String::new(),
-            shown: None,
-        };
-        let board = Arc::new(Mutex::new(board));
-        let help = "A feed or a bridge: 0 idle, 1 live, 2 connecting, 3 stale, 4 down.";
-        Metric::new("upstream_state", help).label("name", name).read(&board, |board| {
-            let worst = board.lock().parts.iter().flatten().map(|report| report.state).max();
-            worst.map_or(0, |state| state as u64 + 1)
-        });
-        Ok(Self { board, part: 0 })
-    }
-
     /// Tells of something that stays true whatever the state, in place of the last such remark.
     pub fn remark(&self, remark: &str) {
         let remark = &remark[..remark.floor_char_boundary(MAX_REASON_BYTES)];
         let mut board = self.board.lock();
         tracing::warn!(remark, "{}", board.channel);
         board.remark = format!("; {remark}");
+        board.note_error(remark);
         board.show_worst();
     }
 
@@ -150,6 +176,7 @@ impl Status {
         }
         if is_warning {
             tracing::warn!(?state, reason, "{}", board.channel);
+            board.note_error(reason);
         } else {
             tracing::info!(?state, reason, "{}", board.channel);
         }
@@ -163,20 +190,29 @@ impl Board {
         self.is_followed = is_followed;
         if is_followed && self.shown.is_none() {
             // It stands in for the retained value that the subscriber did not find.
-            self.show(self.idle.clone(), true);
+            self.show(self.worst(), true);
         }
         self.show_worst();
     }
 
-    fn show_worst(&mut self) {
+    fn note_error(&mut self, reason: &str) {
+        self.last_error = Some(Incident { reason: reason.to_owned(), time: clock::unix_millis() });
+    }
+
+    fn worst(&self) -> Report {
         let reports = self.parts.iter().flatten();
         let worst = reports.max_by_key(|report| (report.state, report.is_warning));
-        let is_kept = worst.is_some() || self.is_followed;
+        let mut report = worst.unwrap_or(&self.idle).clone();
+        report.reason.push_str(&self.remark);
+        report
+    }
+
+    fn show_worst(&mut self) {
+        let is_kept = self.is_followed || self.parts.iter().any(Option::is_some);
         if !is_kept && self.shown.is_none() {
             return;
         }
-        let mut report = worst.unwrap_or(&self.idle).clone();
-        report.reason.push_str(&self.remark);
+        let report = self.worst();
         if self.shown.as_ref() != Some(&report) {
             self.show(report, false);
         }
@@ -187,13 +223,25 @@ impl Board {
     }
 
     fn show(&mut self, report: Report, is_replayed: bool) {
-        let payload = serde_json::to_vec(&report).expect("a report is two strings");
-        let mut message = Message::json(self.channel.clone(), payload);
+        let mut message = report.message(self.channel.clone());
         message.replayed = is_replayed;
-        // As state, which is never stored: a status must not outlive the process.
-        message.extras_mut().state = Some(wirehub_protocols::State::Itself);
         // Reports are few and small, so they need not wait for congestion to ease.
         let _ = self.broker.publish(&mut vec![message]);
         self.shown = Some(report);
     }
+}
+
+impl Report {
+    fn message(&self, channel: Channel) -> Message {
+        let payload = serde_json::to_vec(self).expect("a report is two strings");
+        let mut message = Message::json(channel, payload);
+        // As state, which is never stored: a status must not outlive the process.
+        message.extras_mut().state = Some(wirehub_protocols::State::Itself);
+        message
+    }
+}
+
+/// The status of something that does not run, and so cannot speak for itself.
+pub fn down(channel: Channel, reason: &str) -> Message {
+    Report { state: State::Down, reason: reason.to_owned(), is_warning: false }.message(channel)
 }

@@ -20,6 +20,7 @@ use crate::{
     broker::rpc::{Method, Request},
     config::{Problem, Secret, bridges::BridgeConfig},
     telemetry::AUDIT,
+    upstream::audit,
 };
 
 /// Nothing that changes a node is among these.
@@ -196,10 +197,9 @@ impl CometBft {
 impl Method for Broadcast {
     /// Logs before it sends, so that not even a crash leaves a transaction without a trace.
     fn answer(&self, request: Request) -> BoxFuture<'static, Outcome> {
-        let (caller, method) = (request.caller.subject.clone(), request.method.clone());
+        let (caller, method) = (request.caller.clone(), request.method.clone());
         let audit = move |stage: &str, detail: &str| {
-            let (caller, method) = (caller.as_deref().unwrap_or("(anonymous)"), method.as_str());
-            tracing::info!(target: AUDIT, ?caller, method, ?detail, "audit: trade call {stage}");
+            audit::trade_call(&caller, method.as_str(), stage, detail)
         };
         audit(if self.trading { "begun" } else { "refused" }, "");
         let sent = self.trading.then(|| self.caller.answer(request));

@@ -17,7 +17,7 @@ const MAX_STREAMS: usize = 4096;
 const MAX_CLIENT_CHANNELS: usize = 500;
 
 /// One feed, which owns the channels that start with its name.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct FeedConfig {
     pub name: String,
     pub(crate) origin: Origin,
@@ -43,7 +43,7 @@ pub fn defaults() -> Vec<FeedConfig> {
 }
 
 /// Where a feed's messages come from.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Origin {
     Demo,
     Live(VenueKind, Box<Network>),
@@ -66,6 +66,22 @@ pub(crate) enum VenueKind {
 }
 
 impl VenueKind {
+    /// As `kind` spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::BinanceSpot => "binance-spot",
+            Self::BinanceUsdm => "binance-usdm",
+            Self::BinanceCoinm => "binance-coinm",
+            Self::BinanceDex => "binance-dex",
+            Self::Bitmex => "bitmex",
+            Self::Bitstamp => "bitstamp",
+            Self::Bittrex => "bittrex",
+            Self::Cexio => "cexio",
+            Self::CexioLegacy => "cexio-legacy",
+            Self::Htx => "htx",
+        }
+    }
+
     /// Whether a second connection can take over with no hole: its frames must be the first one's.
     fn has_renewal(self) -> bool {
         matches!(self, Self::BinanceSpot | Self::BinanceUsdm | Self::BinanceCoinm | Self::Bitstamp)
@@ -97,7 +113,7 @@ impl VenueKind {
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Network {
     /// The WebSocket base: the configured one, or else the venue's or its testnet's.
     pub url: Url,
@@ -118,7 +134,7 @@ pub(crate) struct Network {
     pub trading: bool,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Credentials {
     pub key: Secret,
     pub secret: Secret,
@@ -144,7 +160,7 @@ impl Network {
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Playback {
     pub path: PathBuf,
     /// A multiple of the recorded pace; `None` is flat out.

@@ -40,7 +40,7 @@ struct Frame {
 }
 
 impl Account<'_> {
-    pub fn offer_bitmex(&self) -> anyhow::Result<()> {
+    pub fn offer_bitmex(&mut self) -> anyhow::Result<()> {
         let public = || venues::of(self.venue).address(self.network, "", &[]);
         let url = self.network.account_url.clone().unwrap_or_else(public);
         self.offer(TABLES, |keys| Bitmex { keys, url }).map(drop)

@@ -1,11 +1,9 @@
 //! Bittrex's order and balance deltas, from its v1.1 hub over classic SignalR.
 
-use std::{io::Read, sync::Arc};
+use std::sync::Arc;
 
 use aws_lc_rs::hmac::HMAC_SHA512;
-use base64::{Engine, engine::general_purpose::STANDARD};
 use bytes::Bytes;
-use flate2::read::DeflateDecoder;
 use serde_json::{Value, json, value::RawValue};
 use tokio::time::Instant;
 use url::Url;
@@ -18,6 +16,7 @@ use crate::{
     config::feeds::Network,
     feeds::{venue::Venue, venues},
     upstream::{
+        packed,
         rest::{Request, Rest},
         socket::MAX_FRAME_BYTES,
         supervisor::Failure,
@@ -35,7 +34,7 @@ struct Bittrex {
 }
 
 impl Account<'_> {
-    pub fn offer_bittrex(&self) -> anyhow::Result<()> {
+    pub fn offer_bittrex(&mut self) -> anyhow::Result<()> {
         let (venue, mut network) = (venues::of(self.venue), self.network.clone());
         network.url = network.account_url.take().unwrap_or(network.url);
         let (base, proxy) = (network.rest_url.clone(), network.dial.proxy.clone());
@@ -104,12 +103,7 @@ fn call(id: u8, method: &str, arguments: &[&str]) -> String {
     json!({ "H": "c2", "M": method, "A": arguments, "I": id }).to_string()
 }
 
-/// Base64 of raw DEFLATE of JSON.
-fn unpack(packed: &str) -> Option<String> {
-    let (deflated, mut text) = (STANDARD.decode(packed).ok()?, String::new());
-    DeflateDecoder::new(&deflated[..])
-        .take(MAX_FRAME_BYTES as u64)
-        .read_to_string(&mut text)
-        .ok()?;
+fn unpack(json: &str) -> Option<String> {
+    let text = String::from_utf8(packed::unpack(json, MAX_FRAME_BYTES).ok()?).ok()?;
     serde_json::from_str::<&RawValue>(&text).is_ok().then_some(text)
 }

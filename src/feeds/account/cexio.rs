@@ -80,7 +80,7 @@ struct Frame<'a> {
 }
 
 impl Account<'_> {
-    pub fn offer_cexio(&self) -> anyhow::Result<Option<Line>> {
+    pub fn offer_cexio(&mut self) -> anyhow::Result<Option<Line>> {
         let is_legacy = self.venue == VenueKind::CexioLegacy;
         let events = if is_legacy { LEGACY_EVENTS } else { EVENTS };
         let mut url = venues::of(self.venue).address(self.network, "", &[]);
@@ -93,14 +93,12 @@ impl Account<'_> {
     }
 
     /// For market calls, so that an anonymous client never touches the login.
-    pub fn public_cexio(&self) -> anyhow::Result<Line> {
+    pub fn public_cexio(&mut self) -> anyhow::Result<Line> {
         let url = venues::of(self.venue).address(self.network, "", &[]);
         let (pending, ping_at) = (Arc::<Pending>::default(), Some(Instant::now()));
         let dialect = Cexio { url, keys: None, pending: pending.clone(), ping_at };
-        Ok(Line {
-            session: Session::start(self, &format!("{}.calls", self.feed), dialect)?,
-            pending,
-        })
+        let name = format!("{}.calls", self.feed);
+        Ok(Line { session: Session::start(self, &name, dialect)?, pending })
     }
 }
 

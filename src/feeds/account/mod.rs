@@ -19,11 +19,12 @@ use crate::{
     broker::Source,
     config::feeds::{Network, VenueKind},
     core::Core,
-    upstream::status,
+    upstream::{plan::Plan, status},
 };
 
 /// A feed whose private channels are about to be offered.
 pub struct Account<'a> {
+    pub plan: &'a mut Plan,
     pub core: &'a Core,
     pub feed: &'a str,
     pub venue: VenueKind,
@@ -42,15 +43,15 @@ struct Channels {
 impl Account<'_> {
     /// Subscribers may name one of `events`. A wildcard hears any that the venue adds too.
     fn offer<D: Dialect>(
-        &self,
+        &mut self,
         events: &'static [&'static str],
         dialect: impl FnOnce(Arc<Keys>) -> D,
     ) -> anyhow::Result<Option<Handle>> {
         let name = format!("{}.account", self.feed);
-        let start = |keys| Session::start(self, &name, dialect(keys));
-        let session = self.keys.clone().map(start).transpose()?;
+        let dialect = self.keys.clone().map(dialect);
+        let session = dialect.map(|dialect| Session::start(self, &name, dialect)).transpose()?;
         let channels = Channels { name: name.clone(), events, session: session.clone() };
-        self.core.broker.add_source(&name, Arc::new(channels));
+        self.plan.sources.push((name, Arc::new(channels)));
         Ok(session)
     }
 }

@@ -89,8 +89,8 @@ impl Handle {
 
 impl<D: Dialect> Session<D> {
     /// Its events and status are published under `name`.
-    pub fn start(account: &Account, name: &str, dialect: D) -> anyhow::Result<Handle> {
-        let Account { core, network, keys, .. } = account;
+    pub fn start(account: &mut Account, name: &str, dialect: D) -> anyhow::Result<Handle> {
+        let Account { plan, core, network, keys, .. } = account;
         let (users, reach) = (watch::Sender::new(0), watch::Sender::new(Reach::Awaited));
         let handle = Handle { users, reach: reach.subscribe() };
         let session = Self {
@@ -104,7 +104,9 @@ impl<D: Dialect> Session<D> {
             users: handle.users.subscribe(),
             reach,
         };
-        tokio::spawn(supervise(session, Status::new(name, core.broker.clone())?));
+        let status = Status::new(name, core.broker.clone())?;
+        plan.further_statuses.push(status.clone());
+        plan.tasks.spawn(supervise(session, status));
         Ok(handle)
     }
 

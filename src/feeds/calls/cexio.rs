@@ -29,9 +29,9 @@ pub struct Cexio {
 }
 
 impl Cexio {
-    pub fn new(account: &Account) -> anyhow::Result<Self> {
-        let Account { core, feed, venue, network, .. } = account;
-        let is_legacy = *venue == VenueKind::CexioLegacy;
+    pub fn new(account: &mut Account) -> anyhow::Result<Self> {
+        let Account { core, feed, venue, network, .. } = *account;
+        let is_legacy = venue == VenueKind::CexioLegacy;
         let limits = if is_legacy { &rest::CEXIO_LEGACY } else { &rest::CEXIO };
         Ok(Self {
             public: (!is_legacy).then(|| account.public_cexio()).transpose()?,

@@ -24,7 +24,7 @@ use crate::{
     access::Identity,
     broker::rpc::{self, Method, Request},
     core::Core,
-    telemetry::AUDIT,
+    upstream::{audit, plan::Plan},
 };
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -63,6 +63,7 @@ struct Description {
 
 impl Desk {
     pub fn open(
+        plan: &mut Plan,
         core: &Core,
         feed: &str,
         methods: &'static [Spec],
@@ -82,12 +83,12 @@ impl Desk {
             flights: Flights::default(),
             last_good: LastGood::default(),
         });
-        let registry = &core.broker.rpc;
+
         for spec in methods {
             let call = Call { desk: desk.clone(), spec };
-            registry.register(&format!("{}.{}", desk.feed, spec.name), call);
+            plan.offer(format!("{}.{}", desk.feed, spec.name), call);
         }
-        registry.register(&format!("{}.Methods", desk.feed), move |_| async move {
+        plan.offer(format!("{}.Methods", desk.feed), move |_| async move {
             rpc::result(&methods.iter().map(Description::of).collect::<Vec<_>>())
         });
     }
@@ -132,8 +133,9 @@ impl Desk {
 
     /// Logs before it sends, so that not even a crash leaves an order without a trace.
     async fn trade(&self, spec: &'static Spec, request: Request) -> Outcome {
-        let audit =
-            |stage, detail: &str| audit(&request.caller, request.method.as_str(), stage, detail);
+        let audit = |stage, detail: &str| {
+            audit::trade_call(&request.caller, request.method.as_str(), stage, detail)
+        };
         let params =
             self.admit(spec, &request).inspect_err(|error| audit("refused", &error.to_string()))?;
         // A hub that is stopping waits for this to be dropped.
@@ -207,7 +209,7 @@ impl Method for Call {
 
     fn note_refusal(&self, name: &str, caller: &Identity, refusal: &Refusal) {
         if self.spec.level == Level::Trade {
-            audit(caller, name, "refused", &refusal.to_string());
+            audit::trade_call(caller, name, "refused", &refusal.to_string());
         }
     }
 
@@ -241,9 +243,4 @@ impl Description {
             optional: spec.optional().map(|param| param.name).collect(),
         }
     }
-}
-
-fn audit(caller: &Identity, method: &str, stage: &str, detail: &str) {
-    let caller = caller.subject.as_deref().unwrap_or("(anonymous)");
-    tracing::info!(target: AUDIT, ?caller, method, ?detail, "audit: trade call {stage}");
 }

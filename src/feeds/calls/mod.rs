@@ -33,28 +33,29 @@ use crate::{
     core::Core,
     upstream::{
         breaker::{Breaker, Fault, Open},
+        plan::Plan,
         rest,
     },
 };
 
 /// Offers a live feed's calls and account stream. Neither connects before it is used.
-pub fn start(core: &Core, config: &FeedConfig) -> anyhow::Result<()> {
+pub fn offer(plan: &mut Plan, core: &Core, config: &FeedConfig) -> anyhow::Result<()> {
     let Origin::Live(venue, network) = &config.origin else { return Ok(()) };
     let (feed, venue) = (&*config.name, *venue);
     let keys = keys(network)?.map(Arc::new);
-    let account = Account { core, feed, venue, network, keys: keys.clone() };
+    let mut account = Account { plan, core, feed, venue, network, keys: keys.clone() };
     let exchange: Arc<dyn Exchange> = match venue {
         VenueKind::BinanceSpot | VenueKind::BinanceUsdm | VenueKind::BinanceCoinm => {
             let binance = Arc::new(Binance::new(core, feed, venue, network, keys.clone()));
             account.offer_binance(&binance)?;
             binance
         }
-        VenueKind::Cexio | VenueKind::CexioLegacy => Arc::new(Cexio::new(&account)?),
+        VenueKind::Cexio | VenueKind::CexioLegacy => Arc::new(Cexio::new(&mut account)?),
         VenueKind::Bitmex => return account.offer_bitmex(),
         VenueKind::Bittrex => return account.offer_bittrex(),
         _ => return Ok(()),
     };
-    Desk::open(core, feed, table::methods(venue), exchange, keys, network.trading);
+    Desk::open(plan, core, feed, table::methods(venue), exchange, keys, network.trading);
     Ok(())
 }
 

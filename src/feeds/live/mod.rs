@@ -30,6 +30,7 @@ use crate::{
         breaker::Breaker,
         rest::{Pool, Request, Rest},
         status::{State, Status},
+        tasks::Tasks,
     },
 };
 
@@ -39,6 +40,7 @@ pub struct Live {
     venue: &'static dyn Venue,
     network: Network,
     intake: Intake,
+    tasks: Tasks,
     rest: Rest,
     breaker: Breaker,
     /// When the next of them may try to connect.
@@ -48,7 +50,13 @@ pub struct Live {
 }
 
 impl Live {
-    pub fn new(name: &str, venue: &'static dyn Venue, network: Network, intake: Intake) -> Self {
+    pub fn new(
+        name: &str,
+        venue: &'static dyn Venue,
+        network: Network,
+        intake: Intake,
+        tasks: Tasks,
+    ) -> Self {
         let (core, rules) = (&intake.core, venue.rules());
         let (base, proxy) = (network.rest_url.clone(), network.dial.proxy.clone());
         Self {
@@ -57,11 +65,12 @@ impl Live {
             breaker: core.breakers.get(&format!("feed.{name}.socket")),
             next_attempt: Mutex::new(Instant::now()),
             quota: rules.quota.map(|limits| core.rests.pool(limits, &network.url, "")),
-            // A key that cannot sign stops the hub when the feed's calls start.
+            // A key that cannot sign is refused where the feed's calls are planned.
             keys: calls::keys(&network).ok().flatten(),
             venue,
             network,
             intake,
+            tasks,
         }
     }
 

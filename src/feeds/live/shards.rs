@@ -2,7 +2,11 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use tokio::{sync::watch, task::AbortHandle};
+use futures_util::{
+    FutureExt,
+    future::{AbortHandle, abortable},
+};
+use tokio::sync::watch;
 
 use super::{
     Live,
@@ -125,7 +129,8 @@ impl Shards {
             .shards
             .get(index)
             .map_or_else(|| self.status.another_part(), |it| it.status.clone());
-        let task = tokio::spawn(supervise(connection, status.clone())).abort_handle();
+        let (supervised, task) = abortable(supervise(connection, status.clone()));
+        self.live.tasks.spawn(supervised.map(drop));
         let shard = Shard { lane: lane.to_owned(), orders, status, task };
         match self.shards.get_mut(index) {
             Some(unused) => std::mem::replace(unused, shard).task.abort(),

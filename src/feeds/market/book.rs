@@ -8,7 +8,6 @@ use wirehub_protocols::{Channel, Message, State};
 use super::{
     Batch, Sides,
     levels::{self, Levels, Version},
-    shapes::Object,
 };
 
 /// How many levels of changes may wait for a snapshot. The oldest give way.
@@ -271,9 +270,8 @@ impl Book {
     }
 
     fn tell_stale(&mut self, reason: &str, batch: &mut Batch) {
-        let mut notice = Object::new(batch.space());
-        notice.text("type", "stale").text("symbol", &self.symbol).text("reason", reason);
-        let notice = Bytes::copy_from_slice(&notice.end());
+        let notice =
+            Bytes::copy_from_slice(&levels::spell_stale(&self.symbol, reason, batch.space()));
         self.last_in_batch = None;
         self.stale_notice = Some(notice.clone());
         batch.push(&self.channel, notice, true);

@@ -119,6 +119,10 @@ pub fn spell(kind: &str, symbol: &str, seq: u64, sides: &Sides, out: &mut BytesM
         .end()
 }
 
+pub fn spell_stale(symbol: &str, reason: &str, out: &mut BytesMut) -> Bytes {
+    Object::new(out).text("type", "stale").text("symbol", symbol).text("reason", reason).end()
+}
+
 fn levels(side: &Side) -> impl DoubleEndedIterator<Item = Level> {
     side.iter().map(|(&price, &size)| Level { price, size })
 }

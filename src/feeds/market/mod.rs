@@ -19,7 +19,7 @@ use wirehub_protocols::{Channel, Message, State};
 
 pub use self::{
     book::{Book, Hunger, Place, Shown},
-    levels::Levels,
+    levels::{Levels, spell_stale},
     number::Number,
     shapes::{Candle, Level, Sides, Ticker, Trade},
 };

@@ -3,14 +3,11 @@
 //! A stream is named for the method that the server calls: `uE:MARKET`, `uS` or `uL`.
 
 use anyhow::Result;
-use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
-use flate2::bufread::DeflateDecoder;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use url::{Url, form_urlencoded};
 
-use super::inflate;
 use crate::{
     config::feeds::Network,
     feeds::{
@@ -18,9 +15,15 @@ use crate::{
         topic::{Data, in_capitals, key_of},
         venue::{Change, Decoder, Heard, Request, Rules, Stream, Venue, at_path, parse},
     },
-    upstream::rest,
+    upstream::{
+        classic_signalr::{Negotiation, Version},
+        packed::unpack,
+        rest,
+        socket::MAX_FRAME_BYTES,
+    },
 };
 
+const HUB: &str = "c2";
 const SUMMARIES: &str = "uS";
 
 /// The `TY` of a level that goes.
@@ -162,7 +165,7 @@ impl Venue for Bittrex {
             _ => &[],
         };
         let call =
-            |method| json!({ "H": "c2", "M": method, "A": symbol.as_slice(), "I": request.id });
+            |method| json!({ "H": HUB, "M": method, "A": symbol.as_slice(), "I": request.id });
         methods.iter().map(|method| call(method).to_string()).collect()
     }
 
@@ -176,7 +179,7 @@ impl Decoder for Bittrex {
         let Frame { calls, id, result, error } = parse(frame)?;
         for Call { method, arguments } in &calls {
             if let Some(Value::String(packed)) = arguments.first() {
-                read_call(method, unpack(packed)?, market)?;
+                read_call(method, unpack(packed, MAX_FRAME_BYTES)?.into(), market)?;
             }
         }
         let id = id.and_then(|id| id.parse().ok());
@@ -188,7 +191,7 @@ impl Decoder for Bittrex {
                 Heard::Refused { id, reason: "it has no such market".to_owned() }
             }
             (Value::String(packed), _) => {
-                let json = unpack(&packed)?;
+                let json = unpack(&packed, MAX_FRAME_BYTES)?;
                 let exchange: Exchange = parse(&json)?;
                 market.join_book(exchange.symbol, exchange.nonce, &exchange.sides()?)?;
                 Heard::Accepted { id }
@@ -242,18 +245,11 @@ fn read_call(method: &str, json: Bytes, market: &mut Market) -> Result<()> {
     Ok(())
 }
 
-/// Base64 of DEFLATE, with no header.
-fn unpack(packed: &str) -> Result<Bytes> {
-    inflate(DeflateDecoder::new(&BASE64_STANDARD.decode(packed)?[..]))
-}
-
 /// What every request carries.
 fn query(negotiated: &[u8]) -> String {
-    let mut query = form_urlencoded::Serializer::new(String::new());
-    query.extend_pairs([("clientProtocol", "1.5"), ("connectionData", r#"[{"name":"c2"}]"#)]);
-    if let Some(token) = parse::<Value>(negotiated).unwrap_or_default()["ConnectionToken"].as_str()
-    {
-        query.extend_pairs([("transport", "webSockets"), ("connectionToken", token)]);
-    }
-    query.finish()
+    let pairs = match parse::<Negotiation>(negotiated) {
+        Ok(negotiation) => negotiation.query(Version::LATEST, HUB),
+        Err(_) => Version::LATEST.query(HUB),
+    };
+    form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()
 }

@@ -9,11 +9,13 @@ mod htx;
 
 use std::io::Read;
 
-use anyhow::{Context, ensure};
 use bytes::Bytes;
 
 use super::venue::Venue;
-use crate::{config::feeds::VenueKind, upstream::socket::MAX_FRAME_BYTES};
+use crate::{
+    config::feeds::VenueKind,
+    upstream::{packed, socket::MAX_FRAME_BYTES},
+};
 
 pub fn of(kind: VenueKind) -> &'static dyn Venue {
     match kind {
@@ -32,11 +34,7 @@ pub fn of(kind: VenueKind) -> &'static dyn Venue {
 
 /// All that a decompressor gives, which may be no longer than a frame.
 fn inflate(decompressor: impl Read) -> anyhow::Result<Bytes> {
-    let mut inflated = Vec::new();
-    let mut bounded = decompressor.take(MAX_FRAME_BYTES as u64 + 1);
-    bounded.read_to_end(&mut inflated).context("it does not inflate")?;
-    ensure!(inflated.len() <= MAX_FRAME_BYTES, "it inflates to more than {MAX_FRAME_BYTES} bytes");
-    Ok(inflated.into())
+    packed::inflate(decompressor, MAX_FRAME_BYTES).map(Bytes::from)
 }
 
 fn unix_millis_of(rfc_3339: &str) -> anyhow::Result<u64> {

@@ -78,6 +78,21 @@ impl Breakers {
     pub fn find(&self, key: &str) -> Option<Breaker> {
         self.by_key.lock().get(key).cloned()
     }
+
+    pub fn retain(&self, is_kept: impl Fn(&str) -> bool) {
+        self.by_key.lock().retain(|key, _| is_kept(key));
+    }
+
+    /// Closes the chosen circuits, but for those that were opened by hand.
+    pub fn forgive(&self, is_chosen: impl Fn(&str) -> bool) {
+        for (_, breaker) in self.by_key.lock().iter().filter(|(key, _)| is_chosen(key)) {
+            breaker.change(|circuit| {
+                if circuit.state(now()) != State::HeldOpen {
+                    circuit.reset();
+                }
+            });
+        }
+    }
 }
 
 impl Breaker {

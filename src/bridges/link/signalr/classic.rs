@@ -1,10 +1,6 @@
 //! A client of ASP.NET's SignalR, protocols 1.2 to 1.5, over a WebSocket.
 
-use std::io::Read;
-
-use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
-use flate2::read::DeflateDecoder;
 use reqwest::Method;
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{Value, json, value::RawValue};
@@ -19,6 +15,8 @@ use crate::{
     broker::rpc::Request,
     config::{Problem, Secret, bridges::BridgeConfig},
     upstream::{
+        classic_signalr::{Negotiation, Version},
+        packed,
         socket::{MAX_FRAME_BYTES, Socket},
         supervisor::Failure,
     },
@@ -47,19 +45,6 @@ struct Settings {
     subscribe_method: Option<String>,
     #[serde(default)]
     invoke: Vec<Configured>,
-}
-
-/// The minor version.
-#[derive(Clone, Copy, Deserialize)]
-#[serde(try_from = "String")]
-struct Version(u8);
-
-#[derive(Deserialize)]
-#[serde(rename_all = "PascalCase")]
-struct Negotiation {
-    connection_token: String,
-    protocol_version: Version,
-    try_web_sockets: Option<bool>,
 }
 
 #[derive(Deserialize)]
@@ -94,12 +79,11 @@ struct Push<'a> {
 impl Dialect for Classic {
     fn new(config: &BridgeConfig) -> Result<Self, Problem> {
         let settings: Settings = config.settings()?;
-        let mut target = Target::with_headers(config, &settings.headers, settings.token.as_ref())?;
-        target.add_query(&[("connectionData", &json!([{ "name": settings.hub }]).to_string())]);
+        let target = Target::with_headers(config, &settings.headers, settings.token.as_ref())?;
         Ok(Self {
             target,
             hub: settings.hub,
-            protocol: settings.protocol.unwrap_or(Version(5)),
+            protocol: settings.protocol.unwrap_or(Version::LATEST),
             inflates: settings.inflate,
             opening: Opening::new(config, settings.invoke, settings.subscribe_method.as_deref()),
             starting: None,
@@ -115,18 +99,15 @@ impl Dialect for Classic {
     }
 
     async fn open(&mut self) -> Result<Socket, Failure> {
-        let (mut target, wanted) = (self.target.clone(), format!("1.{}", self.protocol.0));
+        let (mut target, asked) = (self.target.clone(), self.protocol.query(&self.hub));
         let answer: Negotiation =
-            step(&mut target, Method::GET, "negotiate", &[("clientProtocol", &wanted)]).await?;
+            step(&mut target, Method::GET, "negotiate", &borrowed(&asked)).await?;
         if answer.try_web_sockets == Some(false) {
             return Err(Failure::new("the server does not offer WebSockets"));
         }
-        target.add_query(&[
-            ("clientProtocol", &format!("1.{}", answer.protocol_version.0)),
-            ("transport", "webSockets"),
-            ("connectionToken", &answer.connection_token),
-        ]);
-        self.starting = Some((answer.protocol_version, target.clone()));
+        let version = answer.protocol_version.unwrap_or(self.protocol);
+        target.add_query(&borrowed(&answer.query(self.protocol, &self.hub)));
+        self.starting = Some((version, target.clone()));
         target.descend("connect");
         target.connect().await
     }
@@ -193,15 +174,8 @@ impl Classic {
     }
 }
 
-impl TryFrom<String> for Version {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        match text.as_bytes() {
-            [b'1', b'.', minor @ b'2'..=b'5'] => Ok(Self(minor - b'0')),
-            _ => Err(r#"expected "1.2", "1.3", "1.4" or "1.5""#),
-        }
-    }
+fn borrowed<'a>(query: &'a [(&'a str, String)]) -> Vec<(&'a str, &'a str)> {
+    query.iter().map(|(name, value)| (*name, value.as_str())).collect()
 }
 
 fn invoke(hub: &str, Invocation { method, arguments }: &Invocation, wire: &mut Wire) -> u64 {
@@ -213,8 +187,7 @@ fn invoke(hub: &str, Invocation { method, arguments }: &Invocation, wire: &mut W
 
 /// The JSON in a string that is base64 of raw DEFLATE.
 fn inflate(value: &RawValue) -> Option<Box<RawValue>> {
-    let packed = BASE64_STANDARD.decode(serde_json::from_str::<String>(value.get()).ok()?).ok()?;
-    let mut json = String::new();
-    DeflateDecoder::new(&*packed).take(MAX_FRAME_BYTES as u64).read_to_string(&mut json).ok()?;
+    let text: String = serde_json::from_str(value.get()).ok()?;
+    let json = String::from_utf8(packed::unpack(&text, MAX_FRAME_BYTES).ok()?).ok()?;
     RawValue::from_string(json).ok()
 }

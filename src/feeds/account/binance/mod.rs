@@ -66,7 +66,7 @@ struct Named {
 }
 
 impl Account<'_> {
-    pub fn offer_binance(&self, binance: &Arc<Binance>) -> anyhow::Result<()> {
+    pub fn offer_binance(&mut self, binance: &Arc<Binance>) -> anyhow::Result<()> {
         let (binance, configured) = (binance.clone(), self.network.account_url.clone());
         let url = configured.map_or_else(|| usual_url(self.venue, &self.network.url), Ok)?;
         if self.venue == VenueKind::BinanceSpot {

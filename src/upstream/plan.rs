@@ -1,0 +1,49 @@
+//! All that one feed or bridge adds to the hub. Making a plan has no effect, so a bad one costs nothing.
+
+use std::sync::Arc;
+
+use super::{status::Status, tasks::Tasks};
+use crate::{
+    bridges::Buffer,
+    broker::{Source, rpc::Method},
+};
+
+/// It runs at most once.
+pub struct Plan {
+    /// By the name of each.
+    pub sources: Vec<(String, Arc<dyn Source>)>,
+    pub methods: Vec<(String, Arc<dyn Method>)>,
+    /// `NAME.status`.
+    pub status: Status,
+    /// Such as `NAME.account.status`.
+    pub further_statuses: Vec<Status>,
+    pub buffer: Option<Arc<Buffer>>,
+    pub tasks: Tasks,
+}
+
+impl Plan {
+    pub fn new(status: Status) -> Self {
+        Self {
+            sources: Vec::new(),
+            methods: Vec::new(),
+            status,
+            further_statuses: Vec::new(),
+            buffer: None,
+            tasks: Tasks::default(),
+        }
+    }
+
+    pub fn offer(&mut self, name: String, method: impl Method + 'static) {
+        self.methods.push((name, Arc::new(method)));
+    }
+
+    pub fn statuses(&self) -> impl Iterator<Item = &Status> {
+        std::iter::once(&self.status).chain(&self.further_statuses)
+    }
+}
+
+impl Drop for Plan {
+    fn drop(&mut self) {
+        self.tasks.abort();
+    }
+}

@@ -1,0 +1,58 @@
+//! The hub's feeds and bridges, which a reload can add, replace and remove.
+
+mod changes;
+mod post;
+mod spec;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::Serialize;
+
+pub use self::{changes::Changes, post::Post};
+use super::status::Summary;
+use crate::{core::Core, telemetry::Metric};
+
+#[derive(Default)]
+pub struct Upstreams {
+    /// In the configuration's order, feeds first.
+    posts: Mutex<Vec<Arc<Post>>>,
+}
+
+#[derive(Serialize)]
+pub struct Report {
+    name: String,
+    /// `feed` or `bridge`.
+    role: &'static str,
+    kind: String,
+    #[serde(flatten)]
+    summary: Summary,
+    /// In a cluster, where it runs.
+    node: Option<String>,
+}
+
+impl Upstreams {
+    /// Starts those of the hub's first configuration.
+    pub async fn start(core: &Arc<Core>) -> anyhow::Result<()> {
+        let broker = core.broker.clone();
+        core.tables.add_catalog(Box::new(move |name| broker.source_table(name)));
+        let help = "A feed or a bridge: 0 idle, 1 live, 2 connecting, 3 stale, 4 down.";
+        Metric::new("upstream_state", help).read_each(core, "name", |core| core.upstreams.states());
+        Changes::prepare(core, &core.config)?.apply().await;
+        Ok(())
+    }
+
+    pub fn reports(&self) -> Vec<Report> {
+        self.posts().iter().map(|post| post.report()).collect()
+    }
+
+    fn states(&self) -> Vec<(String, u64)> {
+        let plans: Vec<_> = self.posts().iter().map(|post| post.plan()).collect();
+        let statuses = plans.iter().flat_map(|plan| plan.statuses());
+        statuses.map(|it| (it.name(), it.state().map_or(0, |state| state as u64 + 1))).collect()
+    }
+
+    fn posts(&self) -> Vec<Arc<Post>> {
+        self.posts.lock().clone()
+    }
+}

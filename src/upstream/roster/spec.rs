@@ -1,0 +1,69 @@
+//! The settings of one feed or bridge.
+
+use std::{fmt, sync::Arc};
+
+use anyhow::Context;
+
+use crate::{
+    bridges,
+    config::{
+        Config,
+        bridges::BridgeConfig,
+        feeds::{FeedConfig, Origin},
+    },
+    core::Core,
+    feeds,
+    upstream::plan::Plan,
+};
+
+#[derive(PartialEq)]
+pub enum Spec {
+    Feed(FeedConfig),
+    Bridge(Box<BridgeConfig>),
+}
+
+impl Spec {
+    /// Feeds first, since a bridge may send their channels on.
+    pub fn all(config: &Config) -> impl Iterator<Item = Self> {
+        let bridges = config.bridges.iter().map(|bridge| Self::Bridge(Box::new(bridge.clone())));
+        config.feeds.iter().cloned().map(Self::Feed).chain(bridges)
+    }
+
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Feed(feed) => &feed.name,
+            Self::Bridge(bridge) => &bridge.name,
+        }
+    }
+
+    pub fn role(&self) -> &'static str {
+        match self {
+            Self::Feed(_) => "feed",
+            Self::Bridge(_) => "bridge",
+        }
+    }
+
+    pub fn kind(&self) -> &str {
+        match self {
+            Self::Feed(feed) => match &feed.origin {
+                Origin::Demo => "demo",
+                Origin::Live(venue, _) | Origin::Replay(venue, _) => venue.name(),
+            },
+            Self::Bridge(bridge) => &bridge.kind,
+        }
+    }
+
+    pub fn plan(&self, core: &Arc<Core>) -> anyhow::Result<Plan> {
+        let plan = match self {
+            Self::Feed(feed) => feeds::plan(core, feed),
+            Self::Bridge(bridge) => bridges::plan(core, bridge),
+        };
+        plan.with_context(|| self.to_string())
+    }
+}
+
+impl fmt::Display for Spec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} `{}`", self.role(), self.name())
+    }
+}
