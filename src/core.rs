@@ -5,17 +5,17 @@ use std::sync::Arc;
 use arc_swap::{ArcSwap, Guard};
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
-use tokio::sync::watch;
-use wirehub_protocols::{Authority, Channel, ConnectionId, Message, Refusal};
+use tokio::{sync::watch, time::Instant};
+use wirehub_protocols::{Authority, Channel, ConnectionId, Message, Pattern, Refusal};
 
 use crate::{
-    access::{Access, Guards, Identity, Users, Verifier},
+    access::{Access, Caller, Identity, Revocations},
     admin::Admin,
     admission::Admission,
     bridges::Buffers,
     broker::{Broker, Outbox},
-    cluster::Cluster,
-    config::{Config, Limits, User},
+    cluster::{Cluster, SharedRevocations},
+    config::{Config, Limits},
     store::Store,
     tables::Tables,
     telemetry::Metrics,
@@ -30,6 +30,7 @@ pub struct Core {
     pub admission: Admission,
     pub broker: Arc<Broker>,
     pub cluster: Option<Arc<Cluster>>,
+    pub shared_revocations: Option<Arc<SharedRevocations>>,
     pub tables: Tables,
     pub metrics: Metrics,
     pub breakers: Arc<Breakers>,
@@ -50,30 +51,18 @@ impl Core {
     }
 
     pub fn with_store(config: Config, store: Store) -> anyhow::Result<Arc<Self>> {
-        let guards = Arc::new(Guards {
-            feeds: config.feeds.iter().map(|feed| feed.name.to_string()).collect(),
-            app_prefixes: config.pusher.prefixes(),
-            bridges: config.bridges.iter().map(|bridge| bridge.name.clone()).collect(),
-        });
-        let auth = &config.auth;
-        let secret = auth.jwt_secret.as_ref().map(|secret| secret.expose());
-        let verifier = Verifier::new(secret, auth.jwt_public_key.as_ref().map(|key| &key.0))?;
-        let users = Users::new(auth.users.iter().map(User::account));
-        let anonymous = auth.anonymous.clone().map(|grant| Identity {
-            grant,
-            is_admin: config.is_open_for_trying,
-            ..Identity::default()
-        });
-        let access = Access::new(verifier, users, anonymous, guards.clone());
-
-        let broker =
-            Broker::open(&config, store, Box::new(move |channel| guards.listening_depth(channel)))?;
+        let revocations = Revocations::load(&store)?;
+        let access = Access::new(config.access_settings()?, config.guards(), revocations);
+        let broker = Broker::open(&config, store, Box::new(access.listening_depth()))?;
         let cluster = Cluster::join(&config, &broker)?;
         let breakers = Breakers::new(config.breaker.clone());
         let admission = Admission::default();
         admission.set_limits(&config.limits);
         Ok(Arc::new(Self {
             admission,
+            shared_revocations: (cluster.as_ref()).map(|cluster| {
+                SharedRevocations::start(cluster, &access.revocations, &broker.store)
+            }),
             tables: Tables::open(&config, &broker)?,
             rests: Rests::new(breakers.clone()),
             breakers,
@@ -115,6 +104,18 @@ impl Core {
             _ => Err(refusal),
         })?;
         resolved
+    }
+
+    /// [`Self::hearable`] with the application's consent, for one request to read a channel.
+    pub async fn readable(
+        &self,
+        who: &Identity,
+        caller: &Caller,
+        spelled: &Channel,
+    ) -> Result<Channel, Refusal> {
+        let channel = self.hearable(who, Authority::Grant, spelled)?;
+        self.access.consent(who, &Pattern::Exact(channel.clone()), caller, Instant::now()).await?;
+        Ok(channel)
     }
 
     /// Every check that a publication must pass, whichever way it came in.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::{config::Config, core::Core, feeds, server::Entrance, upstream::roster::Changes};
 
 /// The keys that a reload applies, with all that is under them. A list's items have no index here.
-const LIVE_KEYS: &[&str] = &["bridges", "feeds", "limits", "proxies", "tls.certificate", "tls.key"];
+const LIVE_KEYS: &[&str] = &["auth", "bridges", "feeds", "limits", "proxies", "pusher.apps.enabled", "pusher.apps.secret", "pusher.apps.subscribe", "server.allowed_origins", "tls.certificate", "tls.key"];
 
 /// Those among them that the broker reads only at the start.
 const FIXED_PREFIXES: [&str; 2] = ["limits.history_", "limits.retained_"];
@@ -59,12 +59,16 @@ impl Reloader {
         };
         // First all that can fail, which must change nothing.
         let new = tokio::task::spawn_blocking(read).await??;
+        let (access, guards) = (new.access_settings()?, new.guards());
         let upstreams = Changes::prepare(core, &new)?;
 
         // Then the changes, none of which can fail.
         core.set_limits(new.limits.clone());
         self.entrance.reload(&new);
-        upstreams.apply().await;
+        // Guarded for as long as they run.
+ core.reload_access(access, &guards).await;
+upstreams.apply().await;
+core.access.release_guards(&guards);
         Ok(new)
     }
 }

@@ -47,6 +47,9 @@ pub fn write_envelope(message: &Message, out: &mut Vec<u8>) {
 
 impl Protocol for EventStream {
     fn open(&mut self, hub: &mut dyn Hub) -> Flow {
+        if hub.must_wait(&Vec::from_iter(self.places.iter().map(|(pattern, _)| pattern.clone()))) {
+            return Ok(());
+        }
         let is_wild = |pattern: &Pattern| !matches!(pattern, Pattern::Exact(_));
         let form = Form::new(match &self.places[..] {
             places if places.iter().all(|(pattern, _)| is_wild(pattern)) => Ids::None,
@@ -73,7 +76,11 @@ impl Protocol for EventStream {
     }
 
     fn handle_event(&mut self, event: Event, hub: &mut dyn Hub) -> Flow {
-        let Event::Delivery { message, .. } = event else { return Ok(()) };
+        let message = match event {
+            Event::Delivery { message, .. } => message,
+            Event::Decided => return self.open(hub),
+            _ => return Ok(()),
+        };
         let mut id = Vec::new();
         for (pattern, position) in &mut self.places {
             if names(pattern, &message.channel) {

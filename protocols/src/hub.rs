@@ -34,6 +34,15 @@ pub trait Hub: Calls + Presence + Queues + Tables {
     /// password, the connection keeps what its transport presented, or becomes anonymous.
     fn authenticate(&mut self, credentials: Credentials);
 
+    /// Like [`Self::authenticate`], for a fresh token of the same subject. After any refusal but
+    /// [`Refusal::Forbidden`], the connection is as it was.
+    fn refresh(&mut self, token: Bytes);
+
+    /// Whether an application has yet to decide on a request to listen to `wanted` under the grant.
+    /// If so, the protocol puts the request aside untouched, acts on no further input, and makes it
+    /// again at [`crate::Event::Decided`]. A request that has not been through this may be refused.
+    fn must_wait(&mut self, wanted: &[Pattern]) -> bool;
+
     /// Starts a subscription, or replaces the one with the same key with no gap and no second copy.
     /// Returns how many retained values will follow.
     fn subscribe(&mut self, subscription: Subscription<'_>) -> Result<usize, Refusal>;

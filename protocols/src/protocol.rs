@@ -89,6 +89,8 @@ pub trait Protocol: Send {
 pub enum Event {
     /// The answer to [`Hub::authenticate`].
     Authenticated(Result<(), Refusal>),
+    /// What [`Hub::must_wait`] held up can go on. It comes before any more input.
+    Decided,
     /// A message that `form` found [`crate::Encoded::Personal`], in its turn among the others.
     Delivery {
         message: Arc<Message>,
@@ -136,6 +138,9 @@ pub enum CloseReason {
     SlowConsumer { limit: usize },
     #[error("the token has expired")]
     TokenExpired,
+    /// By a revocation or new settings.
+    #[error("access has changed: {0}")]
+    AccessChanged(Refusal),
     #[error("the handshake took too long")]
     HandshakeTimeout,
     #[error("the client has been silent for too long")]
@@ -169,6 +174,7 @@ impl CloseReason {
             self,
             Self::SlowConsumer { .. }
                 | Self::TokenExpired
+                | Self::AccessChanged(_)
                 | Self::Silent
                 | Self::ShuttingDown
                 | Self::Refused(Refusal::Unavailable(_))
@@ -187,6 +193,7 @@ impl CloseReason {
             Self::Refused(_)
             | Self::SlowConsumer { .. }
             | Self::TokenExpired
+            | Self::AccessChanged(_)
             | Self::HandshakeTimeout
             | Self::Terminated => 1008,
         }

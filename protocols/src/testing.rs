@@ -7,7 +7,8 @@ use crate::{
     Message, Pattern, Protocol, Refusal, Retained, Subscription,
 };
 
-/// Allows everything but channels that start with `forbidden`, and any password but `wrong`.
+/// Allows everything but channels that start with `forbidden`, and any password but `wrong`. Those
+/// that start with `undecided` wait for [`Rig::decide`].
 pub struct FakeHub {
     pub now: Instant,
     pub unix_millis: u64,
@@ -22,6 +23,7 @@ pub struct FakeHub {
     pub queues: crate::queues::FakeQueues,
     pub tables: crate::tables::FakeTables,
     login: Option<Credentials>,
+    is_decided: bool,
 }
 
 /// A protocol and its hub, driven as the server drives them.
@@ -48,6 +50,7 @@ impl<P: Protocol> Rig<P> {
             queues: Default::default(),
             tables: Default::default(),
             login: None,
+            is_decided: false,
         };
         let mut rig = Self { protocol, hub, closed: None };
         rig.step(|protocol, hub| protocol.open(hub));
@@ -81,6 +84,11 @@ impl<P: Protocol> Rig<P> {
                 Encoded::Skip => {}
             }
         }
+    }
+
+    pub fn decide(&mut self) {
+        self.hub.is_decided = true;
+        self.step(|protocol, hub| protocol.handle_event(Event::Decided, hub));
     }
 
     pub fn close(&mut self, reason: CloseReason) {
@@ -154,6 +162,15 @@ impl Hub for FakeHub {
 
     fn authenticate(&mut self, credentials: Credentials) {
         self.login = Some(credentials);
+    }
+
+    fn refresh(&mut self, token: bytes::Bytes) {
+        self.authenticate(Credentials { user: None, password: Some(token) });
+    }
+
+    fn must_wait(&mut self, wanted: &[Pattern]) -> bool {
+        !self.is_decided
+            && wanted.iter().any(|pattern| pattern.to_string().starts_with("undecided"))
     }
 
     fn subscribe(&mut self, subscription: Subscription<'_>) -> Result<usize, Refusal> {

@@ -5,7 +5,7 @@ use wirehub_protocols::Channel;
 /// What an application's signature opens, and a wildcard does not.
 const SIGNED_PREFIXES: [&str; 3] = ["private-", "presence-", "#server-to-user-"];
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Guards {
     pub feeds: Vec<String>,
     pub bridges: Vec<String>,
@@ -20,7 +20,19 @@ pub enum Action {
 }
 
 impl Guards {
-    pub fn listening_depth(&self, channel: &Channel) -> usize {
+    pub(super) fn with(&self, more: &Self) -> Self {
+        let both = |of: fn(&Self) -> &Vec<String>| {
+            let added = of(more).iter().filter(|name| !of(self).contains(name));
+            of(self).iter().chain(added).cloned().collect()
+        };
+        Self {
+            feeds: both(|it| &it.feeds),
+            bridges: both(|it| &it.bridges),
+            app_prefixes: both(|it| &it.app_prefixes),
+        }
+    }
+
+    pub(super) fn listening_depth(&self, channel: &Channel) -> usize {
         self.depth(channel.as_str(), Action::Subscribe)
     }
 
@@ -35,14 +47,14 @@ impl Guards {
     }
 
     fn own_depth(&self, name: &str, action: Action) -> usize {
-        match self.feeds.iter().find_map(|feed| below(name, feed)) {
+        let of_feed = match self.feeds.iter().find_map(|feed| below(name, feed)) {
             Some(rest) if below(rest, "account").is_some() => 2,
             Some(_) => usize::from(action == Action::Publish),
-            None => usize::from(
-                name.starts_with('$')
-                    || self.bridges.iter().any(|bridge| below(name, bridge).is_some()),
-            ),
-        }
+            None => 0,
+        };
+        // During a reload, one name may be an old feed's and a new bridge's.
+        let is_bridged = self.bridges.iter().any(|bridge| below(name, bridge).is_some());
+        of_feed.max(usize::from(name.starts_with('$') || is_bridged))
     }
 
     fn signed_depth(&self, name: &str) -> usize {

@@ -1,7 +1,17 @@
 //! Who may do what. Every way in asks here, and nothing else decides.
 
+mod changes;
 mod guards;
+mod hook;
+mod identity;
+mod key_set;
+mod keys;
 mod origin;
+mod permissions;
+mod remote;
+mod revocations;
+mod settings;
+mod subject;
 #[cfg(test)]
 mod tests;
 mod token;
@@ -9,63 +19,48 @@ mod users;
 
 use std::sync::Arc;
 
-use guards::Action;
+use arc_swap::ArcSwap;
+pub use changes::{Changes, Standing};
 pub use guards::Guards;
+pub use hook::{Caller, Hook};
+use identity::Fingerprint;
+pub use identity::{Grant, Identity};
+pub use key_set::KeySet;
+pub use keys::Key;
 pub use origin::{AllowedOrigin, Origins};
-use serde::Deserialize;
-pub use token::{Claims, PublicKey, Verifier};
+use parking_lot::Mutex;
+pub use revocations::Revocations;
+pub use settings::{AppName, AppSettings, DenyList, Settings};
+pub use subject::is_template;
+pub use token::{Claims, Names, Verifier};
+use tokio::time::Instant;
 pub use users::{HashedPassword, Users};
-use wirehub_protocols::{Authority, Channel, Pattern, Refusal};
+use wirehub_protocols::{Channel, Pattern, Refusal, pusher::App};
 
 pub struct Access {
-    verifier: Verifier,
-    users: Users,
-    anonymous: Option<Arc<Identity>>,
-    guards: Arc<Guards>,
-}
-
-/// Who a client is, and what it may do.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Identity {
-    /// `None` for anonymous clients.
-    pub subject: Option<Box<str>>,
-    /// Unix milliseconds.
-    pub expires_at: Option<u64>,
-    pub grant: Grant,
-    pub is_admin: bool,
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Grant {
-    pub subscribe: Box<[Pattern]>,
-    pub publish: Box<[Pattern]>,
-    pub call: Box<[Pattern]>,
-}
-
-/// A part of a subscription that its grant allows.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Reach {
-    pub pattern: Pattern,
-    /// How many leading segments the grant spells out, and so the deepest guard that it passes.
-    pub clearance: u8,
-}
-
-impl Identity {
-    /// A client without credentials that has `grant`.
-    pub fn anonymous(grant: Grant) -> Arc<Self> {
-        Arc::new(Self { grant, ..Self::default() })
-    }
+    pub revocations: Arc<Revocations>,
+    pub changes: Arc<Changes>,
+    settings: ArcSwap<Settings>,
+    guards: Arc<ArcSwap<Guards>>,
+    /// The identity last given to a client with no subject, for the next to share.
+    last_nameless: Mutex<Arc<Identity>>,
+    /// The Pusher apps that are being served, whose secrets follow the settings.
+    apps: Mutex<Vec<Arc<App>>>,
 }
 
 impl Access {
-    pub fn new(
-        verifier: Verifier,
-        users: Users,
-        anonymous: Option<Identity>,
-        guards: Arc<Guards>,
-    ) -> Self {
-        Self { verifier, users, anonymous: anonymous.map(Arc::new), guards }
+    pub fn new(settings: Settings, guards: Guards, revocations: Revocations) -> Self {
+        let changes = revocations.changes.clone();
+        // The hub does not wait for the issuer. The first tokens do.
+        drop(settings.verifier.key_set.as_ref().map(|set| set.start(changes.clone())));
+        Self {
+            revocations: Arc::new(revocations),
+            changes,
+            settings: ArcSwap::from_pointee(settings),
+            guards: Arc::new(ArcSwap::from_pointee(guards)),
+            last_nameless: Mutex::default(),
+            apps: Mutex::default(),
+        }
     }
 
     /// `secret` is a token, or the password of `user`. Without one, a client keeps the identity that
@@ -74,101 +69,98 @@ impl Access {
         &self,
         user: Option<&str>,
         secret: Option<&[u8]>,
-        presented: Option<Arc<Identity>>,
+        presented: Option<&Identity>,
+        caller: &Caller,
     ) -> Result<Arc<Identity>, Refusal> {
-        match (user, secret) {
-            (Some(user), Some(password)) if !self.users.is_empty() && !token::is_one(password) => {
-                self.users.verify(user, password).await
+        let settings = self.settings.load_full();
+        self.review(&settings.identify((user, secret), presented, caller).await?)
+    }
+
+    /// The identity of a client that has the key of `app`. `None` if the app is switched off.
+    pub fn app_client(&self, app: &App) -> Option<Identity> {
+        self.settings.load().app_client(&AppName::of(app.settings()))
+    }
+
+    /// Has the secret of `app` follow the settings.
+    pub fn adopt(&self, app: Arc<App>) {
+        self.apps.lock().push(app);
+    }
+
+    /// `who` as the present settings have it, if they still admit it.
+    pub fn review(&self, who: &Identity) -> Result<Arc<Identity>, Refusal> {
+        let who = self.settings.load().judge(who, &self.guards.load(), &self.revocations)?;
+        if who.subject.is_some() {
+            return Ok(Arc::new(who));
+        }
+        let mut last = self.last_nameless.lock();
+        if **last != who {
+            *last = Arc::new(who);
+        }
+        Ok(last.clone())
+    }
+
+    /// Whether the application is asked before each login, and so needs to know the [`Caller`].
+    pub fn asks_to_connect(&self) -> bool {
+        self.settings.load().hook.as_ref().is_some_and(Hook::decides_connections)
+    }
+
+    /// Whether a subscription needs [`Self::consent`] as well as the grant.
+    pub fn asks_to_subscribe(&self) -> bool {
+        self.settings.load().hook.as_ref().is_some_and(Hook::decides_subscriptions)
+    }
+
+    /// The application's word on a subscription that was asked for at `since`.
+    pub async fn consent(
+        &self,
+        who: &Identity,
+        pattern: &Pattern,
+        caller: &Caller,
+        since: Instant,
+    ) -> Result<(), Refusal> {
+        match &self.settings.load_full().hook {
+            Some(hook) => hook.consent(who, pattern, caller, since).await,
+            None => Ok(()),
+        }
+    }
+
+    /// See [`Origins::check`].
+    pub fn check_origin(&self, host: Option<&str>, origin: Option<&str>) -> Result<(), Refusal> {
+        self.settings.load().origins.check(host, origin)
+    }
+
+    /// Gives the number of leading segments of a channel that a grant must spell out, as the guards are by then.
+    pub fn listening_depth(&self) -> impl Fn(&Channel) -> usize + use<> {
+        let guards = self.guards.clone();
+        move |channel| guards.load().listening_depth(channel)
+    }
+
+    pub fn is_feed(&self, name: &str) -> bool {
+        self.guards.load().feeds.iter().any(|feed| feed == name)
+    }
+
+    /// Puts `settings` in force, and `guards` beside the present ones: what those guard is still running.
+    pub async fn replace(&self, settings: Settings, guards: &Guards) {
+        if let Some(set) = &settings.verifier.key_set {
+            self.settings.load().verifier.key_set.iter().for_each(|old| set.inherit(old));
+            // Its keys first, or every connection would seem to have lost the key of its token.
+            set.start(self.changes.clone()).await;
+        }
+        let apps = self.apps.lock();
+        for (name, new) in &settings.apps {
+            match apps.iter().find(|app| AppName::of(app.settings()) == *name) {
+                Some(app) => app.set_secret(&new.secret),
+                None => {
+                    tracing::warn!(id = name.id, "a new Pusher app, key or prefix needs a restart")
+                }
             }
-            (_, Some(token)) => self.verifier.verify(token).map(Arc::new),
-            (Some(user), None) if self.users.contains(user) => {
-                Err(Refusal::BadCredentials("this user has a password".into()))
-            }
-            (_, None) => presented.or_else(|| self.anonymous.clone()).ok_or(Refusal::NoCredentials),
         }
+        self.guards.rcu(|old| old.with(guards));
+        self.settings.store(Arc::new(settings));
+        self.changes.announce();
     }
 
-    pub fn check_publish(
-        &self,
-        who: &Identity,
-        authority: Authority,
-        channel: &Channel,
-    ) -> Result<(), Refusal> {
-        self.check(&who.grant.publish, authority, Action::Publish, channel)
+    /// Drops the guards of the feeds and bridges that `guards` lacks, which must have stopped.
+    pub fn release_guards(&self, guards: &Guards) {
+        self.guards.rcu(|old| Guards { app_prefixes: old.app_prefixes.clone(), ..guards.clone() });
     }
-
-    pub fn check_subscribe(
-        &self,
-        who: &Identity,
-        authority: Authority,
-        channel: &Channel,
-    ) -> Result<(), Refusal> {
-        self.check(&who.grant.subscribe, authority, Action::Subscribe, channel)
-    }
-
-    /// Cuts a wildcard subscription down to what the grant allows, so that no message needs a check
-    /// for each subscriber. Refuses one that could never hear anything.
-    pub fn narrow(&self, who: &Identity, wanted: &Pattern) -> Result<Vec<Reach>, Refusal> {
-        let reaches = who.grant.subscribe.iter().filter_map(|granted| {
-            let pattern = wanted.intersect(granted)?;
-            let clearance = granted.spelled_length();
-            let guard = self.guards.depth(&pattern.spelled_segments().join("."), Action::Subscribe);
-            (guard <= clearance)
-                .then(|| Reach { pattern, clearance: u8::try_from(clearance).unwrap_or(u8::MAX) })
-        });
-        let reaches: Vec<_> = reaches.collect();
-        if reaches.is_empty() {
-            return Err(forbidden(Action::Subscribe, &wanted.to_string()));
-        }
-        Ok(reaches)
-    }
-
-    /// `spelled` is how many leading segments of the method a grant must spell out.
-    pub fn check_call(
-        &self,
-        who: &Identity,
-        method: &Channel,
-        spelled: usize,
-    ) -> Result<(), Refusal> {
-        if covers(&who.grant.call, method, spelled) {
-            Ok(())
-        } else {
-            Err(Refusal::Forbidden(format!("call {method:?}")))
-        }
-    }
-
-    pub fn check_admin(&self, who: &Identity) -> Result<(), Refusal> {
-        if who.is_admin {
-            Ok(())
-        } else {
-            Err(Refusal::Forbidden("administer the hub without the claim `admin: true`".into()))
-        }
-    }
-
-    fn check(
-        &self,
-        grant: &[Pattern],
-        authority: Authority,
-        action: Action,
-        channel: &Channel,
-    ) -> Result<(), Refusal> {
-        let allowed = match authority {
-            Authority::Grant => covers(grant, channel, self.guards.depth(channel.as_str(), action)),
-            Authority::Signature => !self.guards.is_the_hubs_own(channel.as_str(), action),
-        };
-        if allowed { Ok(()) } else { Err(forbidden(action, channel.as_str())) }
-    }
-}
-
-fn covers(grant: &[Pattern], name: &Channel, spelled: usize) -> bool {
-    grant.iter().any(|pattern| {
-        pattern.matches(name) && (spelled == 0 || pattern.spelled_length() >= spelled)
-    })
-}
-
-fn forbidden(action: Action, name: &str) -> Refusal {
-    Refusal::Forbidden(match action {
-        Action::Subscribe => format!("subscribe to {name:?}"),
-        Action::Publish => format!("publish to {name:?}"),
-    })
 }

@@ -4,6 +4,7 @@ use serde::Deserialize;
 use url::{Host, Url};
 use wirehub_protocols::Refusal;
 
+#[derive(Default)]
 pub struct Origins {
     /// `None` allows pages from a loopback address.
     pub allowed: Option<Vec<AllowedOrigin>>,

@@ -1,5 +1,3 @@
-use std::sync::Arc;
-
 use wirehub_protocols::{Authority, Channel, Pattern};
 
 use super::*;
@@ -10,16 +8,13 @@ fn access() -> Access {
         app_prefixes: vec!["tenant".into()],
         bridges: vec!["plant".into()],
     };
-    Access::new(Verifier::default(), Users::new([]), None, Arc::new(guards))
+    Access::new(Settings::default(), guards, Revocations::default())
 }
 
-fn holder_of(pattern: &str) -> Arc<Identity> {
+fn holder_of(pattern: &str) -> Identity {
     let patterns: Box<[_]> = [Pattern::parse(pattern).unwrap()].into();
-    Identity::anonymous(Grant {
-        subscribe: patterns.clone(),
-        publish: patterns,
-        ..Grant::default()
-    })
+    let grant = Grant { subscribe: patterns.clone(), publish: patterns, ..Grant::default() };
+    Identity { grant, ..Identity::default() }
 }
 
 #[test]
@@ -53,7 +48,7 @@ fn a_grant_reaches_a_guarded_channel_only_by_spelling_it_out() {
         assert_eq!((subscribes, publishes), (may_subscribe, may_publish), "{grant} on {channel}");
 
         // A subscription to everything hears exactly the channels that could be subscribed by name.
-        let depth = access.guards.listening_depth(&channel);
+        let depth = access.listening_depth()(&channel);
         let reaches = access.narrow(&who, &Pattern::parse("#").unwrap()).unwrap_or_default();
         let hears = reaches
             .iter()

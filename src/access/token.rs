@@ -1,21 +1,31 @@
 //! JSON Web Tokens.
 
-use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation, errors::ErrorKind};
+use std::sync::Arc;
+
+use jsonwebtoken::{Algorithm, AlgorithmFamily, EncodingKey, Header};
 use serde::{Deserialize, Serialize};
+use serde_json::Number;
 use wirehub_protocols::{Pattern, Refusal};
 
-use super::{Grant, Identity};
+use super::{
+    Fingerprint, Grant, Identity, Key, KeySet,
+    identity::{Basis, OwnGrant, Proof},
+};
 use crate::clock;
-
-/// How far ahead of ours an issuer's clock may be. `exp` gets no such allowance.
-const NOT_BEFORE_LEEWAY_SECONDS: u64 = 10;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Claims {
     pub sub: String,
     /// Unix seconds, which RFC 7519 allows to have a fraction.
-    pub exp: Option<serde_json::Number>,
+    pub exp: Option<Number>,
+    pub iat: Option<Number>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub iss: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub aud: Option<Names>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub jti: Option<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub subscribe: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -26,14 +36,28 @@ pub struct Claims {
     pub admin: bool,
 }
 
-/// An RSA, ECDSA or Ed25519 key that verifies tokens.
-#[derive(Clone)]
-pub struct PublicKey(DecodingKey);
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged, expecting = "expected a string or a list of strings")]
+pub enum Names {
+    One(String),
+    Many(Vec<String>),
+}
 
-/// Each key verifies only the algorithms of its own family, whatever a token's header asks for.
 #[derive(Default)]
 pub struct Verifier {
-    keys: Vec<(DecodingKey, Validation)>,
+    pub keys: Vec<Key>,
+    pub key_set: Option<Arc<KeySet>>,
+    pub issuers: Option<Names>,
+    pub audiences: Option<Names>,
+}
+
+/// What a verified token is still held to when the settings change.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Facts {
+    key: Fingerprint,
+    issuer: Option<Box<str>>,
+    audiences: Option<Names>,
+    pub id: Option<Box<str>>,
 }
 
 impl Claims {
@@ -45,7 +69,7 @@ impl Claims {
         )
     }
 
-    fn into_identity(self) -> Result<Identity, String> {
+    fn into_identity(self, key: &Key) -> Result<Identity, String> {
         let seconds =
             self.exp.and_then(|exp| exp.as_f64()).ok_or("the token has no `exp` claim")?;
         let expires_at = (seconds * 1000.0) as u64;
@@ -62,76 +86,103 @@ impl Claims {
             publish: patterns("publish", self.publish)?,
             call: patterns("call", self.call)?,
         };
+        let facts = Facts {
+            key: key.fingerprint,
+            issuer: self.iss.map(Into::into),
+            audiences: self.aud,
+            id: self.jti.map(Into::into),
+        };
+        let basis = Basis {
+            proof: Proof::Token(Box::new(facts)),
+            issued_at: self.iat.and_then(|iat| iat.as_f64()).unwrap_or(0.0) as u64,
+            own_grant: OwnGrant::InForce,
+            ..Basis::default()
+        };
         Ok(Identity {
             subject: Some(self.sub.into()),
             expires_at: Some(expires_at),
             grant,
             is_admin: self.admin,
+            basis,
         })
     }
 }
 
-impl PublicKey {
-    pub fn from_pem(pem: &str) -> Result<Self, &'static str> {
-        if pem.contains("PRIVATE KEY") {
-            return Err("this is a private key: give the hub only the public one");
+impl Names {
+    pub fn as_slice(&self) -> &[String] {
+        match self {
+            Self::One(name) => std::slice::from_ref(name),
+            Self::Many(names) => names,
         }
-        [DecodingKey::from_rsa_pem, DecodingKey::from_ec_pem, DecodingKey::from_ed_pem]
-            .iter()
-            .find_map(|parse| parse(pem.as_bytes()).ok())
-            .map(Self)
-            .ok_or("not an RSA, ECDSA or Ed25519 public key in PEM")
     }
 }
 
 impl Verifier {
-    pub fn new(
-        secret: Option<&str>,
-        public_key: Option<&PublicKey>,
-    ) -> jsonwebtoken::errors::Result<Self> {
-        let secret =
-            secret.map(|secret| DecodingKey::from_secret(secret.as_bytes())).transpose()?;
-        let keys = secret.into_iter().chain(public_key.map(|key| key.0.clone())).map(|key| {
-            let mut validation = Validation::new_for_family(key.family());
-            validation.required_spec_claims.clear();
-            validation.validate_exp = false;
-            validation.validate_aud = false;
-            validation.validate_nbf = true;
-            validation.leeway = NOT_BEFORE_LEEWAY_SECONDS;
-            (key, validation)
-        });
-        Ok(Self { keys: keys.collect() })
+    pub(super) fn has_keys(&self) -> bool {
+        !self.keys.is_empty() || self.key_set.is_some()
     }
 
-    pub fn verify(&self, token: &[u8]) -> Result<Identity, Refusal> {
-        self.claims(token.trim_ascii())
-            .and_then(Claims::into_identity)
-            .map_err(Refusal::BadCredentials)
-    }
-
-    fn claims(&self, token: &[u8]) -> Result<Claims, String> {
-        if self.keys.is_empty() {
-            return Err(
-                "this hub has no key to verify tokens with; connect without credentials".into()
-            );
+    /// Checks the signature and the times. [`Self::check`] does the rest.
+    pub(super) async fn verify(&self, token: &[u8]) -> Result<Identity, Refusal> {
+        let wrong = |cause: &str| Refusal::BadCredentials(cause.into());
+        if !self.has_keys() {
+            return Err(wrong(
+                "this hub has no key to verify tokens with; connect without credentials",
+            ));
         }
-        let algorithm = jsonwebtoken::decode_header(token).map_err(|_| "not a signed JWT")?.alg;
-        let (key, validation) = self
-            .keys
-            .iter()
-            .find(|(_, validation)| validation.algorithms.contains(&algorithm))
-            .ok_or_else(|| format!("this hub has no key for {algorithm:?} tokens"))?;
-        match jsonwebtoken::decode(token, key, validation) {
-            Ok(decoded) => Ok(decoded.claims),
-            Err(error) => Err(match error.kind() {
-                ErrorKind::ImmatureSignature => "the token is not valid yet".into(),
-                ErrorKind::Json(cause) => format!("the token's claims are malformed: {cause}"),
-                ErrorKind::InvalidClaimFormat(claim) => {
-                    format!("the token's `{claim}` claim is malformed")
+        let token = token.trim_ascii();
+        let Header { alg, kid, .. } =
+            jsonwebtoken::decode_header(token).map_err(|_| wrong("not a signed JWT"))?;
+        let mut cause = format!("this hub has no key for {alg:?} tokens");
+        let mut try_keys = |keys: &[Key], kid: Option<&str>| {
+            let is_named = |key: &Key| kid.zip(key.id.as_deref()).is_none_or(|(kid, id)| kid == id);
+            let opened =
+                keys.iter().filter(|key| key.takes(alg) && is_named(key)).find_map(|key| {
+                    cause = "the token's signature does not match".into();
+                    Some(key.open(token)?.and_then(|claims| claims.into_identity(key)))
+                });
+            opened.map(|outcome| outcome.map_err(Refusal::BadCredentials))
+        };
+        if let Some(outcome) = try_keys(&self.keys, None) {
+            return outcome;
+        }
+        let is_secret = AlgorithmFamily::Hmac.algorithms().contains(&alg);
+        if let Some(set) = self.key_set.as_ref().filter(|_| !is_secret) {
+            let (known, kid) = (set.keys(), kid.as_deref());
+            let has_kid =
+                |keys: &[Key]| keys.iter().any(|key| kid.is_some() && key.id.as_deref() == kid);
+            if let Some(outcome) = try_keys(&known, kid) {
+                return outcome;
+            } else if !has_kid(&known) {
+                let newer = set.keys_after(&known).await?;
+                if let Some(outcome) = try_keys(&newer, kid) {
+                    return outcome;
+                } else if kid.is_some() && !has_kid(&newer) {
+                    return Err(wrong("the issuer's key set has no key with the token's `kid`"));
                 }
-                _ => "the token's signature does not match".into(),
-            }),
+            }
         }
+        Err(wrong(&cause))
+    }
+
+    pub(super) fn check(&self, facts: &Facts) -> Result<(), Refusal> {
+        let holds = |keys: &[Key]| keys.iter().any(|key| key.fingerprint == facts.key);
+        let audiences = facts.audiences.as_ref().map_or(&[][..], Names::as_slice);
+        let is_issuer = |name: &String| facts.issuer.as_deref() == Some(name);
+        let lacks = |wanted: &Option<Names>, is_met: &dyn Fn(&String) -> bool| {
+            wanted.as_ref().is_some_and(|wanted| !wanted.as_slice().iter().any(is_met))
+        };
+        let cause =
+            if !holds(&self.keys) && !self.key_set.as_ref().is_some_and(|set| holds(&set.keys())) {
+                "the key that signed the token has been withdrawn"
+            } else if lacks(&self.issuers, &is_issuer) {
+                "the token's `iss` is not an issuer that this hub trusts"
+            } else if lacks(&self.audiences, &|name| audiences.contains(name)) {
+                "the token's `aud` does not name this hub's audience"
+            } else {
+                return Ok(());
+            };
+        Err(Refusal::BadCredentials(cause.into()))
     }
 }
 

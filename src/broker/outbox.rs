@@ -20,7 +20,7 @@ use parking_lot::{Mutex, MutexGuard};
 use wirehub_protocols::{Channel, CloseReason, ConnectionId, Event, Form, Message, Pattern};
 
 use super::Voice;
-use crate::fifo::Fifo;
+use crate::{access::Standing, fifo::Fifo};
 
 /// What an event counts for against the limit, apart from a call's params or result.
 const EVENT_BYTES: usize = 256;
@@ -29,6 +29,7 @@ const FAR_BEHIND_BYTES: usize = 1024 * 1024;
 
 pub struct Outbox {
     pub id: ConnectionId,
+    pub standing: Standing,
     pub limit: usize,
     /// One for each exact interest, and two for each wildcard.
     breadth: AtomicU32,
@@ -104,6 +105,7 @@ impl Outbox {
     pub fn new(id: ConnectionId, limit: usize) -> Arc<Self> {
         Arc::new(Self {
             id,
+            standing: Standing::default(),
             limit,
             breadth: AtomicU32::new(0),
             is_far_behind: AtomicBool::new(false),
@@ -217,6 +219,13 @@ impl Outbox {
         state.bytes += item.bytes();
         state.may_have_replays |= matches!(item, Item::Replay(_));
         state.items.push_front(item);
+    }
+
+    /// Gives the connection a whole turn.
+    pub fn stir(&self) {
+        self.is_stirred.store(true, SeqCst);
+        let waker = self.state.lock().waker.take();
+        waker.into_iter().for_each(Waker::wake);
     }
 
     /// Whether the outbox has been woken, as a [`Waker`], since the last time that this was asked.
@@ -347,9 +356,7 @@ impl Wake for Outbox {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        self.is_stirred.store(true, SeqCst);
-        let waker = self.state.lock().waker.take();
-        waker.into_iter().for_each(Waker::wake);
+        self.stir();
     }
 }
 

@@ -5,7 +5,11 @@ use std::path::PathBuf;
 use anyhow::Context;
 use wirehub_protocols::{NameError, Pattern};
 
-use crate::{access::Claims, clock, config::Config};
+use crate::{
+    access::{Claims, Names},
+    clock,
+    config::Config,
+};
 
 #[derive(clap::Args)]
 pub struct Token {
@@ -27,6 +31,9 @@ pub struct Token {
     /// Add the claim `admin: true`
     #[arg(long)]
     admin: bool,
+    /// Its `jti`, by which auth.deny.token_ids can name it
+    #[arg(long, value_name = "TEXT")]
+    id: Option<String>,
     /// How long it lasts
     #[arg(long, value_name = "SECONDS", default_value_t = 3600)]
     ttl: u32,
@@ -34,14 +41,28 @@ pub struct Token {
 
 impl Token {
     pub fn run(self) -> anyhow::Result<()> {
-        let Self { config, sub, subscribe, publish, call, admin, ttl } = self;
+        let Self { config, sub, subscribe, publish, call, admin, id, ttl } = self;
         let config = Config::load(config.as_deref(), Vec::new())?;
-        let secret = config
-            .auth
+        let auth = &config.auth;
+        let secret = auth
             .jwt_secret
+            .as_ref()
             .context("the configuration has no auth.jwt_secret to sign with")?;
-        let exp = Some((clock::unix_millis().div_ceil(1000) + u64::from(ttl)).into());
-        println!("{}", Claims { sub, exp, subscribe, publish, call, admin }.sign(secret.expose())?);
+        let first = |names: &Option<Names>| names.as_ref()?.as_slice().first().cloned();
+        let now = clock::unix_millis();
+        let claims = Claims {
+            sub,
+            exp: Some((now.div_ceil(1000) + u64::from(ttl)).into()),
+            iat: Some((now / 1000).into()),
+            iss: first(&auth.issuer),
+            aud: first(&auth.audience).map(Names::One),
+            jti: id,
+            subscribe,
+            publish,
+            call,
+            admin,
+        };
+        println!("{}", claims.sign(secret.expose())?);
         Ok(())
     }
 }

@@ -62,10 +62,8 @@ impl Core {
                 "serve {name:?}: that takes the grant to publish to {guarded:?}"
             ))
         })?;
-        let mut feeds = self.config.feeds.iter().map(|feed| feed.name.to_string());
-        if self.broker.rpc.is_reserved(name)
-            || feeds.any(|feed| name.segments().next() == Some(&feed))
-        {
+        let is_of_feed = name.segments().next().is_some_and(|first| self.access.is_feed(first));
+        if self.broker.rpc.is_reserved(name) || is_of_feed {
             return Err(Refusal::Forbidden(format!("serve {name:?}: the hub answers that name")));
         }
         Ok(())
@@ -73,6 +71,12 @@ impl Core {
 }
 
 impl Client {
+    /// Whether the connection may still serve all that it does.
+    pub(super) fn check_served(&self) -> Result<(), Refusal> {
+        let mut served = self.calls.iter().flat_map(|started| &started.served);
+        served.try_for_each(|name| self.core.check_serve(self.identity()?, name))
+    }
+
     /// Calls in flight run on: one that is stopped halfway might have half its effect.
     pub(super) fn leave_calls(&mut self) {
         if let Some(Started { provider: Some(provider), served, .. }) = self.calls.take().as_deref()

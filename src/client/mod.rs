@@ -6,14 +6,19 @@ mod calls;
 mod deliveries;
 mod presence;
 mod queues;
+mod standing;
 mod subscriptions;
 mod tables;
+mod waiting;
 mod wire;
 
 use std::{net::SocketAddr, sync::Arc, time::Instant};
 
+use bytes::Bytes;
 use futures_util::{FutureExt, future::BoxFuture};
 use subscriptions::Subscriptions;
+pub use waiting::Answer;
+use waiting::Question;
 pub use wire::Wire;
 use wirehub_protocols::{
     Authority, Channel, ConnectionId, Credentials, FrameKind, Framing, Hub, Message, Pattern,
@@ -48,7 +53,7 @@ pub struct Client {
     has_acknowledged: bool,
     /// What the cluster must confirm before anything more is read or written.
     receipts: Vec<Receipt>,
-    login: Option<Box<Credentials>>,
+    waiting: waiting::State,
     calls: calls::State,
     presence: presence::State,
     queues: queues::State,
@@ -82,7 +87,7 @@ impl Client {
             stored: Ticket::default(),
             has_acknowledged: false,
             receipts: Vec::new(),
-            login: None,
+            waiting: Default::default(),
             calls: Default::default(),
             presence: Default::default(),
             queues: Default::default(),
@@ -93,25 +98,13 @@ impl Client {
         self.arrival.identity.as_ref().ok_or(Refusal::NoCredentials)
     }
 
-    /// Starts the login that the protocol has asked for, if it has.
-    pub fn take_login(&mut self) -> Option<BoxFuture<'static, Result<Arc<Identity>, Refusal>>> {
-        let Credentials { user, password } = *self.login.take()?;
-        // A copy, since a slice would pin the read buffer while it waits.
-        let password =
-            password.filter(|password| !password.is_empty()).map(|password| password.to_vec());
-        let (core, presented) = (self.core.clone(), self.arrival.identity.clone());
-        Some(Box::pin(async move {
-            core.access.log_in(user.as_deref(), password.as_deref(), presented).await
-        }))
-    }
-
     /// Takes on a fresh token, whose grant must still allow every subscription.
-    pub fn renew(&mut self, identity: Arc<Identity>) -> Result<(), Refusal> {
+    fn renew(&mut self, identity: Arc<Identity>) -> Result<(), Refusal> {
         self.reseat(&identity)?;
         let old = self.arrival.identity.replace(identity.clone());
         self.outbox.mark(Marks::of(&self.arrival).to_word());
         if old.is_some_and(|old| old.grant != identity.grant) {
-            self.regrant_subscriptions()
+            self.regrant_subscriptions().and_then(|()| self.check_served())
         } else {
             Ok(())
         }
@@ -219,7 +212,15 @@ impl Hub for Client {
     }
 
     fn authenticate(&mut self, credentials: Credentials) {
-        self.login = Some(Box::new(credentials));
+        self.ask(Question::Login(credentials));
+    }
+
+    fn refresh(&mut self, token: Bytes) {
+        self.ask(Question::Refresh(token));
+    }
+
+    fn must_wait(&mut self, wanted: &[Pattern]) -> bool {
+        self.ask_to_listen(wanted)
     }
 
     fn subscribe(&mut self, subscription: Subscription<'_>) -> Result<usize, Refusal> {

@@ -46,6 +46,12 @@ impl Subscriptions {
         self.by_key.keys().cloned().collect()
     }
 
+    /// Those that rest on the grant.
+    pub fn patterns(&self) -> impl Iterator<Item = &Pattern> {
+        let granted = self.by_key.values().filter(|entry| entry.authority == Authority::Grant);
+        granted.map(|entry| &entry.pattern)
+    }
+
     pub fn key_hearing(&self, channel: &Channel, form: &Form) -> Option<&str> {
         let hears =
             |entry: &Entry| entry.pattern.matches(channel) && entry.form().merge(form).is_some();
@@ -96,6 +102,9 @@ impl Client {
             ));
         }
         let (resolved, interests) = self.plan(&pattern, form, authority)?;
+        if authority == Authority::Grant {
+            self.check_consent(&pattern)?;
+        }
         let held = self.subscriptions.by_key.values().filter_map(|entry| entry.want.as_ref());
         self.core.broker.admit_want(&resolved, held)?;
         let replays = retained == Retained::Always || retained == Retained::IfNew && old.is_none();
@@ -152,6 +161,21 @@ impl Client {
         for entry in std::mem::take(&mut self.subscriptions).by_key.into_values() {
             self.core.broker.unsubscribe(&self.outbox, &entry.interests);
         }
+    }
+
+    /// Whether the guards still allow each subscription by name. A wildcard meets them at each message.
+    pub(super) fn check_subscriptions(&self) -> Result<(), Refusal> {
+        for entry in self.subscriptions.by_key.values() {
+            if let (Pattern::Exact(spelled), Pattern::Exact(resolved)) =
+                (&entry.pattern, &entry.interests[0].pattern)
+            {
+                let who = self.identity()?;
+                let check =
+                    |channel| self.core.access.check_subscribe(who, entry.authority, channel);
+                check(resolved).or_else(|_| check(spelled))?;
+            }
+        }
+        Ok(())
     }
 
     /// Fits each subscription to a changed grant.

@@ -11,6 +11,7 @@ mod nats;
 mod parcels;
 mod publishing;
 mod relay;
+mod revocations;
 pub mod subject;
 pub mod wire;
 
@@ -21,6 +22,7 @@ use claims::Claims;
 use mirror::Mirrors;
 pub use nats::Nats;
 use relay::Relay;
+pub use revocations::SharedRevocations;
 use serde::{Deserialize, Serialize};
 use wirehub_protocols::Refusal;
 

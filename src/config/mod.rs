@@ -1,6 +1,7 @@
 //! The configuration: its keys, their defaults, and the rules between them.
 
 mod apprtc;
+mod auth;
 pub mod breaker;
 pub mod bridges;
 pub mod channels;
@@ -32,16 +33,16 @@ pub use document::{ConfigError, Override};
 pub use limits::Limits;
 pub use proxies::Proxies;
 use serde::Deserialize;
-pub use values::{Address, FilePath, Secret, TokenKey};
+pub use values::{Address, FilePath, Secret};
 use wirehub_protocols::Pattern;
 
-use crate::access::{AllowedOrigin, Grant, HashedPassword, Identity};
+use crate::access::{AllowedOrigin, Grant};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub server: Server,
-    pub auth: Auth,
+    pub auth: auth::Auth,
     pub limits: Limits,
     pub tls: Option<tls::TlsConfig>,
     pub proxies: Proxies,
@@ -75,28 +76,6 @@ pub struct Server {
     pub allowed_origins: Option<Vec<AllowedOrigin>>,
     pub echo: bool,
     pub deflate: bool,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Auth {
-    pub jwt_secret: Option<Secret>,
-    pub jwt_public_key: Option<TokenKey>,
-    pub anonymous: Option<Grant>,
-    pub users: Vec<User>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct User {
-    name: String,
-    password_hash: HashedPassword,
-    #[serde(default)]
-    subscribe: Box<[Pattern]>,
-    #[serde(default)]
-    publish: Box<[Pattern]>,
-    #[serde(default)]
-    call: Box<[Pattern]>,
 }
 
 #[derive(Default, Deserialize)]
@@ -139,15 +118,6 @@ impl Config {
         self.tls.as_ref().is_some_and(|tls| tls.listeners.contains(&port))
     }
 
-    pub fn has_access_settings(&self) -> bool {
-        let Auth { jwt_secret, jwt_public_key, anonymous, users } = &self.auth;
-        jwt_secret.is_some()
-            || jwt_public_key.is_some()
-            || anonymous.is_some()
-            || !users.is_empty()
-            || !self.pusher.apps.is_empty()
-    }
-
     /// Fills in what a hub without a file has, and checks the rules between keys.
     fn complete(mut self, has_file: bool) -> Result<Self, Problem> {
         let listeners = [
@@ -158,7 +128,7 @@ impl Config {
         for (key, address) in listeners.into_iter().filter(|_| !self.has_access_settings()) {
             if let Some(Address(address)) = address.filter(|address| !address.0.ip().is_loopback())
             {
-                let advice = "set auth.jwt_secret, auth.jwt_public_key or [auth.anonymous] first";
+                let advice = "set auth.jwt_secret, auth.jwt_public_key, auth.jwks_url or [auth.anonymous] first";
                 return Err(Problem::new(
                     key,
                     format!("{address} is not loopback, and no access is configured: {advice}"),
@@ -166,7 +136,7 @@ impl Config {
             }
         }
         check_unique("feeds", &self.feeds, |feed| &feed.name)?;
-        check_unique("auth.users", &self.auth.users, |user| &user.name)?;
+        self.auth.check()?;
         channels::check(&self.channels)?;
         datasets::check(&self.datasets)?;
         self.limits.check()?;
@@ -196,20 +166,6 @@ impl Config {
             self.pusher = pusher::PusherConfig::for_trying();
         }
         Ok(self)
-    }
-}
-
-impl User {
-    pub fn account(&self) -> (HashedPassword, Identity) {
-        let grant = Grant {
-            subscribe: self.subscribe.clone(),
-            publish: self.publish.clone(),
-            call: self.call.clone(),
-        };
-        (
-            self.password_hash.clone(),
-            Identity { subject: Some(self.name.as_str().into()), grant, ..Identity::default() },
-        )
     }
 }
 

@@ -1,13 +1,13 @@
 //! `[[pusher.apps]]`.
 
 use serde::Deserialize;
-use url::Url;
+
 use wirehub_protocols::{
     Pattern,
     pusher::{Limits, Settings},
 };
 
-use super::{Problem, Secret, datasets::CHANNEL_PREFIX, feeds::FeedConfig};
+use super::{Problem, Secret, datasets::CHANNEL_PREFIX, feeds::FeedConfig, values::HttpUrl};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -28,15 +28,10 @@ pub struct AppConfig {
     client_events: bool,
     #[serde(default)]
     subscription_count: bool,
-    pub webhook_url: Option<WebhookUrl>,
+    pub webhook_url: Option<HttpUrl>,
     #[serde(default)]
     limits: Limits,
 }
-
-/// It may hold a password or a token, so it has no `Debug` and is in no error.
-#[derive(Deserialize)]
-#[serde(try_from = "String")]
-pub struct WebhookUrl(pub Url);
 
 /// An id or a key, which travels unescaped in paths, queries and headers.
 #[derive(PartialEq, Deserialize)]
@@ -130,15 +125,6 @@ impl AppConfig {
 
     fn dotted_prefix(&self) -> Option<String> {
         self.prefix.as_ref().map(|prefix| format!("{}.", prefix.0))
-    }
-}
-
-impl TryFrom<String> for WebhookUrl {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        url.map(Self).ok_or("not an http or https URL")
     }
 }
 

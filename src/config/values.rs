@@ -9,9 +9,10 @@ use std::{
 };
 
 use serde::{Deserialize, Deserializer, de::Error};
+use url::Url;
 
 use super::text;
-use crate::access::PublicKey;
+use crate::access::Key;
 
 thread_local! {
     /// The folder of the file that is being read. serde has no other way to pass it down.
@@ -35,7 +36,12 @@ pub struct Secret(String);
 /// A public key in PEM, or the path of a file that holds one.
 #[derive(Deserialize)]
 #[serde(try_from = "String")]
-pub struct TokenKey(pub PublicKey);
+pub struct TokenKey(pub Key);
+
+/// It may hold a password or a token, so it has no `Debug` and is in no error.
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+pub struct HttpUrl(pub Url);
 
 impl Default for Address {
     fn default() -> Self {
@@ -112,6 +118,15 @@ impl TryFrom<String> for TokenKey {
             let path = FilePath::from(PathBuf::from(value));
             text::read(&path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?
         };
-        Ok(Self(PublicKey::from_pem(&pem)?))
+        Ok(Self(Key::from_pem(&pem)?))
+    }
+}
+
+impl TryFrom<String> for HttpUrl {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        url.map(Self).ok_or("not an http or https URL")
     }
 }

@@ -114,12 +114,8 @@ pub async fn subscribe(
         Client::new(core, visitor.arrival(ProtocolName::EventStream), Framing::WholeEvents);
     let mut connection = Connection::new(client, stream);
     // The response's head is this protocol's confirmation.
-    let opened = async {
-        connection.open()?;
-        connection.settled().await
-    };
-    opened.await.map_err(|reason| match reason {
-        CloseReason::Refused(refusal) => refusal.into(),
+    connection.begin().await.map_err(|reason| match reason {
+        CloseReason::Refused(refusal) | CloseReason::AccessChanged(refusal) => refusal.into(),
         other => ApiError::new(StatusCode::BAD_REQUEST, other),
     })?;
     let (transport, ends) = pipe::pipe();

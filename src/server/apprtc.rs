@@ -18,7 +18,11 @@ use wirehub_protocols::{
 };
 
 use super::{ApiError, Upgrade, Visitor};
-use crate::{access::Identity, core::Core, telemetry::ProtocolName};
+use crate::{
+    access::{self, Identity},
+    core::Core,
+    telemetry::ProtocolName,
+};
 
 const RELAY_PATH: &str = "/apprtc";
 const CLIENT_ID_LENGTH: usize = 8;
@@ -28,6 +32,7 @@ struct Caller {
     core: Arc<Core>,
     rooms: Arc<Rooms>,
     who: Arc<Identity>,
+    arrival: access::Caller,
     /// Where the caller reaches the hub, over HTTP.
     base: String,
 }
@@ -49,7 +54,10 @@ pub fn routes(core: &Core) -> Router<Arc<Core>> {
 
 async fn join(caller: Caller, Path(room): Path<String>) -> Answer {
     let client = Alphanumeric.sample_string(&mut rand::rng(), CLIENT_ID_LENGTH);
-    let joined = match caller.rooms.join(&caller.admit(&room, &client)?, Instant::now()) {
+    let peer = caller.admit(&room, &client)?;
+    // Joining brings the signals that are waiting.
+    caller.core.readable(&caller.who, &caller.arrival, &peer.channel).await?;
+    let joined = match caller.rooms.join(&peer, Instant::now()) {
         Ok(joined) => joined,
         Err(error) => return Ok(refused(&error)),
     };
@@ -157,14 +165,15 @@ impl FromRequestParts<Arc<Core>> for Caller {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, core: &Arc<Core>) -> Result<Self, ApiError> {
-        let who = Visitor::from_request_parts(parts, core).await?.identified()?.clone();
+        let visitor = Visitor::from_request_parts(parts, core).await?;
+        let who = visitor.identified()?.clone();
         let configured = core.config.apprtc.as_ref().and_then(|config| config.public_url.as_ref());
         let host = parts.headers.get(header::HOST).and_then(|host| host.to_str().ok());
         let base = (configured.map(|url| url.0.clone()))
             .or_else(|| Some(format!("http://{}", host?)))
             .ok_or_else(|| ApiError::new(StatusCode::BAD_REQUEST, "the request has no Host"))?;
         let rooms = parts.extensions.remove().expect("`routes` adds the rooms to each request");
-        Ok(Self { core: core.clone(), rooms, who, base })
+        Ok(Self { core: core.clone(), rooms, who, arrival: visitor.caller(), base })
     }
 }
 

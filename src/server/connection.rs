@@ -3,7 +3,6 @@
 use std::{
     future::poll_fn,
     pin::{Pin, pin},
-    sync::Arc,
     task::{Context, Poll, Waker},
     time::{Duration, Instant},
 };
@@ -12,7 +11,7 @@ use bytes::BytesMut;
 use futures_util::future::BoxFuture;
 use tokio::time::{Sleep, sleep_until};
 use wirehub_protocols::{
-    CloseReason, Event, Flow, FrameKind, Protocol, Refusal,
+    CloseReason, Flow, FrameKind, Protocol, Refusal,
     websocket::{self, Incoming},
 };
 
@@ -20,7 +19,7 @@ use super::{
     link::{Link, Transport},
     liveness::{Due, Liveness},
 };
-use crate::{access::Identity, admin::Errands, admission::Stage, client::Client};
+use crate::{admin::Errands, admission::Stage, client::{Answer, Client}};
 
 /// How much one turn writes before other connections have theirs.
 const TURN_BYTES: usize = 128 * 1024;
@@ -40,8 +39,8 @@ pub struct Connection {
     liveness: Liveness,
     /// Back-pressure: nothing is read until this is ready.
     pause: Option<BoxFuture<'static, ()>>,
-    /// Nor while a password is being checked.
-    login: Option<BoxFuture<'static, Result<Arc<Identity>, Refusal>>>,
+    /// Nor while a login or a subscription is being decided.
+    answer: Option<BoxFuture<'static, Answer>>,
     /// Nothing is read or written until this is ready: an acknowledgement waits for the disk or the cluster.
     sync: Option<BoxFuture<'static, Result<(), Refusal>>>,
     blocked_since: Option<Instant>,
@@ -64,7 +63,7 @@ impl Connection {
             client,
             protocol: Box::new(protocol),
             pause: None,
-            login: None,
+            answer: None,
             sync: None,
             blocked_since: None,
             gathered: 0,
@@ -84,19 +83,26 @@ impl Connection {
         });
     }
 
-    /// Lets the protocol begin. [`Self::attach`] does so too; a route calls this first when a
-    /// refusal should be an HTTP status.
-    pub fn open(&mut self) -> Flow {
+    /// Lets the protocol begin, and waits until what it has asked for holds on every node. A route
+    /// calls this before [`Self::attach`] when a refusal should be an HTTP status.
+    pub async fn begin(&mut self) -> Flow {
+        self.open()?;
+        poll_fn(|cx| match self.poll_answer(cx) {
+            Ok(()) if self.answer.is_some() => Poll::Pending,
+            flow => Poll::Ready(flow),
+        })
+        .await?;
+        poll_fn(|cx| self.poll_sync(cx)).await
+    }
+
+    fn open(&mut self) -> Flow {
         if std::mem::replace(&mut self.opened, true) {
             return Ok(());
         }
         self.client.check_arrival(false)?;
+        // Access may have changed since the login.
+        self.client.follow_access()?;
         self.drive(|protocol, client| protocol.open(client))
-    }
-
-    /// Waits until what the protocol has done so far holds on every node.
-    pub async fn settled(&mut self) -> Flow {
-        poll_fn(|cx| self.poll_sync(cx)).await
     }
 
     /// Serves the connection until it should end. Cancelling this loses nothing.
@@ -192,6 +198,7 @@ impl Connection {
         let mut heard = false;
         if is_stirred {
             self.is_listening = false;
+            self.client.follow_access()?;
             Errands::run(&mut self.client, &mut *self.protocol, self.liveness.opened);
             // A batch that is being gathered must not be fanned out by the look at the disk.
             let was_gathering = self.gathered > 0;
@@ -257,22 +264,24 @@ impl Connection {
         link: &mut Link<T>,
     ) -> Result<bool, CloseReason> {
         let so_far = std::mem::take(&mut self.gathered);
-        let had_login = self.login.is_some();
-        self.poll_login(cx)?;
+        self.answer = self.answer.take().or_else(|| self.client.take_question());
+        let was_waiting = self.answer.is_some();
+        self.poll_answer(cx)?;
         self.pause = self.pause.take().or_else(|| self.client.take_pause());
         self.pause.take_if(|pause| pause.as_mut().poll(cx).is_ready());
         let is_closing = self.client.core.admission.has_reached(Stage::Closing);
-        if self.pause.is_some() || self.login.is_some() || is_closing {
+        if self.pause.is_some() || self.answer.is_some() || is_closing {
             // It is the hub that is not listening.
             self.liveness.hear(Instant::now());
-            return Ok(had_login);
+            return Ok(was_waiting);
         }
 
         let outbox_bytes = self.client.outbox.limit;
         let (limit, mut total) = (self.client.core.broker.batch_bytes(outbox_bytes), so_far);
         // A client that asks and never reads the answers is made to wait.
         while self.client.wire.total_len() <= outbox_bytes {
-            if total >= limit || self.client.batch_len() >= BATCH_MESSAGES || self.login.is_some() {
+            if total >= limit || self.client.batch_len() >= BATCH_MESSAGES || self.answer.is_some()
+            {
                 // Only a read that finds nothing asks the socket to wake this task.
                 cx.waker().wake_by_ref();
                 break;
@@ -296,7 +305,7 @@ impl Connection {
             }
             break;
         }
-        Ok(had_login || total > so_far)
+        Ok(was_waiting || total > so_far)
     }
 
     /// Returns the length of `input`, or of its messages where they inflate to more.
@@ -311,13 +320,13 @@ impl Connection {
         if link.decoder.is_none() {
             return self.receive(FrameKind::Binary, input, link).map(|()| length.min(SLICE_BYTES));
         }
-        let mut must_stop = self.login.is_some();
+        let mut must_stop = self.answer.is_some();
         while !must_stop && let Some(incoming) = link.decode(&mut input)? {
             if let Incoming::Message(_, data) = &incoming {
                 decoded += data.len();
             }
             self.handle_websocket(incoming, link)?;
-            must_stop = self.login.is_some()
+            must_stop = self.answer.is_some()
                 || decoded > length + INFLATED_BYTES
                 || link.has_put_off()
                 || self.client.batch_len() >= BATCH_MESSAGES
@@ -355,21 +364,20 @@ impl Connection {
         self.drive(|protocol, client| protocol.receive(kind, data, client))
     }
 
-    /// Calls the protocol, and answers any login that it asks for.
+    /// Calls the protocol, and starts on any question that it asks.
     fn drive(&mut self, call: impl FnOnce(&mut dyn Protocol, &mut Client) -> Flow) -> Flow {
         call(&mut *self.protocol, &mut self.client)?;
         // Most logins are ready at once; the next turn asks again about one that is not.
-        self.poll_login(&mut Context::from_waker(Waker::noop()))
+        self.poll_answer(&mut Context::from_waker(Waker::noop()))
     }
 
-    fn poll_login(&mut self, cx: &mut Context<'_>) -> Flow {
-        while let Some(mut login) = self.login.take().or_else(|| self.client.take_login()) {
-            let Poll::Ready(identity) = login.as_mut().poll(cx) else {
-                self.login = Some(login);
+    fn poll_answer(&mut self, cx: &mut Context<'_>) -> Flow {
+        while let Some(mut pending) = self.answer.take().or_else(|| self.client.take_question()) {
+            let Poll::Ready(answer) = pending.as_mut().poll(cx) else {
+                self.answer = Some(pending);
                 break;
             };
-            let outcome = identity.and_then(|identity| self.client.renew(identity));
-            self.protocol.handle_event(Event::Authenticated(outcome), &mut self.client)?;
+            self.client.give_answer(answer, &mut *self.protocol)?;
         }
         Ok(())
     }

@@ -12,34 +12,21 @@ use axum::{
 use futures_util::StreamExt;
 
 use super::ApiError;
-use crate::{access::Origins, config::Limits, core::Core};
+use crate::{config::Limits, core::Core};
 
-pub struct Gate {
-    origins: Origins,
-    core: Arc<Core>,
-}
-
-impl Gate {
-    pub fn new(core: &Arc<Core>) -> Arc<Self> {
-        let allowed = core.config.server.allowed_origins.clone();
-        let origins = Origins { allowed, loopback_host_only: core.config.is_open_for_trying };
-        Arc::new(Self { origins, core: core.clone() })
-    }
-}
-
-pub async fn admit(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Response {
+pub async fn admit(State(core): State<Arc<Core>>, request: Request, next: Next) -> Response {
     let headers = request.headers();
     // A value that is not text matches nothing, rather than counting as absent.
     let text =
         |name| headers.get(name).map(|value: &HeaderValue| value.to_str().unwrap_or_default());
-    if let Err(refusal) = gate.origins.check(text(header::HOST), text(header::ORIGIN)) {
+    if let Err(refusal) = core.access.check_origin(text(header::HOST), text(header::ORIGIN)) {
         return ApiError::from(refusal).into_response();
     }
     let origin = headers.get(header::ORIGIN).cloned();
     let mut response = if request.method() == Method::OPTIONS {
         preflight(&request)
     } else {
-        let limits = Arc::clone(&gate.core.limits());
+        let limits = Arc::clone(&core.limits());
         match with_whole_body(request, &limits).await {
             Ok(request) => next.run(request).await,
             Err(error) => error.into_response(),

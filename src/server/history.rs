@@ -8,7 +8,7 @@ use axum::{
     response::IntoResponse,
 };
 use serde::Deserialize;
-use wirehub_protocols::{Authority, Channel, Gap, Refusal, event_stream::write_envelope, json};
+use wirehub_protocols::{Channel, Gap, Refusal, event_stream::write_envelope, json};
 
 use super::{ApiError, Visitor};
 use crate::{broker::history::Backlog, core::Core};
@@ -33,7 +33,7 @@ pub async fn page(
     let who = visitor.identified()?;
     let Query(request) = request.map_err(|rejection| Refusal::Invalid(rejection.body_text()))?;
     let spelled = Channel::parse(&request.channel)?;
-    let channel = core.hearable(who, Authority::Grant, &spelled)?;
+    let channel = core.readable(who, &visitor.caller(), &spelled).await?;
     let since = request.since.as_deref().map(str::parse).transpose()?;
     let limit = request.limit.unwrap_or(DEFAULT_MESSAGES).min(MAX_MESSAGES);
 

@@ -52,7 +52,7 @@ pub fn router(core: &Arc<Core>) -> anyhow::Result<Router> {
         .layer(middleware::from_fn(super::traced::layer))
         .layer(DefaultBodyLimit::disable()) // The gate has its own.
         .layer(middleware::from_fn_with_state(core.clone(), super::drain::refuse_more))
-        .layer(middleware::from_fn_with_state(gate::Gate::new(core), gate::admit))
+        .layer(middleware::from_fn_with_state(core.clone(), gate::admit))
         .with_state(core.clone()))
 }
 

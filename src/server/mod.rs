@@ -94,6 +94,7 @@ impl Server {
         )?;
 
         queues::start(&core.broker);
+        server.tasks.spawn(core.clone().spread_changes());
         let broker = core.broker.clone();
         server.tasks.spawn(async move {
             loop {

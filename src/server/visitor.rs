@@ -4,13 +4,21 @@ use std::{net::SocketAddr, sync::Arc};
 
 use axum::{
     extract::FromRequestParts,
-    http::{StatusCode, header, request::Parts},
+    http::{HeaderMap, StatusCode, Uri, header, request::Parts},
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
 use wirehub_protocols::Refusal;
 
 use super::ApiError;
-use crate::{access::Identity, client::Arrival, core::Core, telemetry::ProtocolName};
+use crate::{
+    access::{Caller, Identity},
+    client::Arrival,
+    core::Core,
+    telemetry::ProtocolName,
+};
+
+/// What a hook is told as the protocol of any HTTP request.
+const HTTP: &str = "http";
 
 /// The address that a request came from, as an extension of the request.
 #[derive(Debug, Clone, Copy)]
@@ -19,14 +27,18 @@ pub struct Peer(pub SocketAddr);
 /// A request's sender. Wrong credentials are refused with 401 before a handler sees one.
 pub struct Visitor {
     pub peer: SocketAddr,
-    /// `None` without credentials, on a hub with no anonymous access.
-    pub identity: Option<Arc<Identity>>,
+    /// Only a request without credentials can have a refusal here: it may yet log in another way.
+    pub identity: Result<Arc<Identity>, Refusal>,
 }
 
 impl Visitor {
     /// For a route or protocol that has no later login.
     pub fn identified(&self) -> Result<&Arc<Identity>, Refusal> {
-        self.identity.as_ref().ok_or(Refusal::NoCredentials)
+        self.identity.as_ref().map_err(Refusal::clone)
+    }
+
+    pub fn caller(&self) -> Caller {
+        Caller::new(HTTP, self.peer)
     }
 
     /// Like [`Self::identified`], for one who is about to connect and would find room.
@@ -42,7 +54,7 @@ impl Visitor {
     }
 
     pub fn arrival(self, protocol: ProtocolName) -> Arrival {
-        Arrival { protocol, peer: self.peer, identity: self.identity }
+        Arrival { protocol, peer: self.peer, identity: self.identity.ok() }
     }
 }
 
@@ -57,12 +69,35 @@ impl FromRequestParts<Arc<Core>> for Visitor {
             ));
         };
         let (user, secret) = presented_credentials(parts)?.unzip();
+        let caller = describe(core, Caller::new(HTTP, peer), &parts.uri, &parts.headers);
         let identity =
-            match core.access.log_in(user.flatten().as_deref(), secret.as_deref(), None).await {
-                Err(Refusal::NoCredentials) => None,
-                identity => Some(identity?),
-            };
+            core.access.log_in(user.flatten().as_deref(), secret.as_deref(), None, &caller).await;
+        let identity = if secret.is_some() { Ok(identity?) } else { identity };
         Ok(Self { peer, identity })
+    }
+}
+
+/// Adds what an application's hook may want of a request, without the credentials that the hub reads.
+pub fn describe(core: &Core, caller: Caller, uri: &Uri, headers: &HeaderMap) -> Caller {
+    if !core.access.asks_to_connect() {
+        return caller;
+    }
+    let query = url::form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
+    let headers = headers.keys().filter(|name| *name != header::AUTHORIZATION).map(|name| {
+        let lines =
+            headers.get_all(name).iter().map(|line| String::from_utf8_lossy(line.as_bytes()));
+        let separator = if name == header::COOKIE { "; " } else { ", " };
+        (name.to_string(), Vec::from_iter(lines).join(separator))
+    });
+    // sgc's logins follow in the path.
+    let path = ["/sgc/auth/", "/sgc/req/"].iter().fold(uri.path(), |path, login| {
+        path.find(login).map_or(path, |start| &path[..start + login.len()])
+    });
+    Caller {
+        path: Some(path.into()),
+        query: query.into_owned().filter(|(name, _)| name != "access_token").collect(),
+        headers: headers.collect(),
+        ..caller
     }
 }
 

@@ -51,6 +51,7 @@ pub enum Space {
     Sessions = 4,
     Tables = 5,
     Bridges = 6,
+    Revocations = 7,
 }
 
 impl Store {

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 use super::rooms::{FROM, Peer, RoomError, Rooms};
 use crate::{
-    CloseReason, Encoded, Encoder, Flow, Form, FrameKind, Hub, KeepAlive, Message, Pattern,
+    CloseReason, Encoded, Encoder, Event, Flow, Form, FrameKind, Hub, KeepAlive, Message, Pattern,
     Protocol, Retained, Subscription, json,
 };
 
@@ -17,6 +17,8 @@ pub struct Collider {
     rooms: Arc<Rooms>,
     /// Set once the client has registered.
     peer: Option<Peer>,
+    /// See [`Hub::must_wait`].
+    postponed: Option<Box<Peer>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -36,15 +38,15 @@ struct SignalEncoder {
 
 impl Collider {
     pub fn new(rooms: Arc<Rooms>) -> Self {
-        Self { rooms, peer: None }
+        Self { rooms, peer: None, postponed: None }
     }
 
-    fn register(&mut self, command: &Command, hub: &mut dyn Hub) -> Flow {
-        if self.peer.is_some() {
-            return Err(CloseReason::violation("this socket has already registered"));
-        }
-        let peer = self.rooms.peer(&command.roomid, &command.clientid)?;
+    fn register(&mut self, peer: Peer, hub: &mut dyn Hub) -> Flow {
         hub.may_publish(&peer.message(""))?;
+        if hub.must_wait(&[Pattern::Exact(peer.channel.clone())]) {
+            self.postponed = Some(Box::new(peer));
+            return Ok(());
+        }
         let form = Form::new(SignalEncoder { listener: peer.id().into() });
         let room = Subscription::new(SUBSCRIPTION, Pattern::Exact(peer.channel.clone()), form);
         hub.subscribe(Subscription { retained: Retained::Never, ..room })?;
@@ -74,13 +76,21 @@ impl Protocol for Collider {
         let command: Command = serde_json::from_slice(&data)
             .map_err(|error| CloseReason::violation(format!("malformed command: {error}")))?;
         match command.cmd.as_str() {
-            "register" => self.register(&command, hub),
+            "register" if self.peer.is_some() => {
+                Err(CloseReason::violation("this socket has already registered"))
+            }
+            "register" => self.register(self.rooms.peer(&command.roomid, &command.clientid)?, hub),
             "send" => self.send(&command.msg, hub),
             _ => {
                 tell("", "`cmd` must be `register` or `send`", hub);
                 Ok(())
             }
         }
+    }
+
+    fn handle_event(&mut self, event: Event, hub: &mut dyn Hub) -> Flow {
+        let peer = self.postponed.take_if(|_| matches!(event, Event::Decided));
+        peer.map_or(Ok(()), |peer| self.register(*peer, hub))
     }
 
     fn keep_alive(&self) -> KeepAlive {

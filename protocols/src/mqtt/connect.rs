@@ -8,7 +8,7 @@ use super::{
     publish::{Properties, start_expiry, topic_channel},
     wire::{self, Reader, property},
 };
-use crate::{Credentials, Message};
+use crate::{Credentials, Message, queues::Opened};
 
 /// The one Authentication Method. Its data is a token.
 pub const AUTHENTICATION_METHOD: &str = "JWT";
@@ -32,6 +32,8 @@ pub struct Connect {
     /// The keep-alive in `peer` is not the one that the client asked for.
     pub is_keep_alive_capped: bool,
     pub will: Option<Box<Will>>,
+    /// Its session, while the subscriptions that were kept in it wait to be decided.
+    pub opened: Option<Opened>,
 }
 
 /// The message to publish if the connection ends without a normal DISCONNECT.
@@ -81,6 +83,7 @@ impl Connect {
             resumes: !has(CLEAN),
             is_keep_alive_capped: false,
             will: will.map(Box::new),
+            opened: None,
         };
         Ok((connect, credentials))
     }

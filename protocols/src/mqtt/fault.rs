@@ -84,6 +84,7 @@ pub fn code_for(reason: &CloseReason) -> Code {
         CloseReason::Refused(Refusal::OverLimit(_)) | CloseReason::SlowConsumer { .. } => {
             Code::QuotaExceeded
         }
+        CloseReason::AccessChanged(_) => Code::NotAuthorized,
         CloseReason::TokenExpired => Code::MaximumConnectTime,
         CloseReason::HandshakeTimeout => Code::Unavailable,
         CloseReason::Silent => Code::KeepAliveTimeout,

@@ -80,11 +80,7 @@ impl Mqtt {
     fn read(&mut self, data: BytesMut, hub: &mut dyn Hub) -> Result<(), Fault> {
         let mut input = self.input.join(data);
         let limit = hub.max_message_bytes();
-        // What follows CONNECT or AUTH waits until that is accepted.
-        while !matches!(
-            self.state,
-            State::Accepting(_) | State::Connected(Session { is_authenticating: true, .. })
-        ) {
+        while !self.is_waiting() {
             let Some(header) = Header::peek(&input)? else { break };
             if matches!(self.state, State::ExpectConnect) && header.first_byte != wire::CONNECT {
                 return Err(Fault::protocol("the first packet must be CONNECT"));
@@ -108,6 +104,14 @@ impl Mqtt {
         Ok(())
     }
 
+    /// What follows CONNECT, AUTH or an undecided SUBSCRIBE waits until that is answered.
+    fn is_waiting(&self) -> bool {
+        match &self.state {
+            State::Connected(session) => session.is_waiting(),
+            state => matches!(state, State::Accepting(_)),
+        }
+    }
+
     fn connect(&mut self, body: Bytes, hub: &mut dyn Hub) -> Result<(), Fault> {
         // A refusal in 3.1.1's words is the one that a client of any other version may know.
         let mut peer = Peer::new(Version::V311);
@@ -128,8 +132,20 @@ impl Mqtt {
 
     /// Goes on after the login, unless another connection has yet to give up the session.
     fn accept(&mut self, hub: &mut dyn Hub) -> Result<(), Fault> {
-        let State::Accepting(connect) = &self.state else { return Ok(()) };
-        let Some(opened) = open_session(connect, hub)? else { return Ok(()) };
+        let State::Accepting(connect) = &mut self.state else { return Ok(()) };
+        if connect.opened.is_none() {
+            connect.opened = open_session(connect, hub)?;
+        }
+        if connect.opened.is_some() {
+            let kept = hub.kept_subscriptions()?;
+            let must_wait = subscribing::must_wait(kept.iter().map(|(filter, _)| &**filter), hub);
+            // The session's queue must not ring before there is a session to answer it.
+            hub.hold_deliveries(must_wait);
+            if must_wait {
+                return Ok(());
+            }
+        }
+        let Some(opened) = connect.opened.take() else { return Ok(()) };
         let refusing = State::Refusing(connect.peer);
         if let State::Accepting(connect) = mem::replace(&mut self.state, refusing) {
             self.state = State::Connected(Session::start(*connect, opened, hub)?);
@@ -166,10 +182,16 @@ impl Protocol for Mqtt {
             (Event::Authenticated(login), State::Connected(session)) => session
                 .finish_authentication(login, hub)
                 .and_then(|()| self.read(BytesMut::new(), hub)),
-            (Event::Authenticated(Err(refusal)), _) => Err(refusal.into()),
-            (Event::Authenticated(Ok(())) | Event::Queue(QueueEvent::SessionFree), _) => {
-                self.accept(hub)
+            (Event::Decided, State::Connected(session)) => {
+                session.finish_subscribing(hub).and_then(|()| self.read(BytesMut::new(), hub))
             }
+            (Event::Authenticated(Err(refusal)), _) => Err(refusal.into()),
+            (
+                Event::Authenticated(Ok(()))
+                | Event::Decided
+                | Event::Queue(QueueEvent::SessionFree),
+                _,
+            ) => self.accept(hub),
             _ => Ok(()),
         };
         self.conclude(outcome)

@@ -5,7 +5,7 @@ use super::{
     connect::{Connect, Will},
     fault::{Code, Fault},
     in_flight::Inbound,
-    packet::{Ack, Packet},
+    packet::{Ack, Packet, Subscribe},
     peer::{Peer, Version},
     publish::{Publish, start_expiry},
     sending::Sender,
@@ -19,8 +19,10 @@ use crate::{
 /// An accepted client's state.
 pub struct Session {
     pub peer: Peer,
-    /// A fresh token is being checked, and further input waits.
-    pub is_authenticating: bool,
+    /// A fresh token is being checked.
+    is_authenticating: bool,
+    /// See [`Hub::must_wait`].
+    postponed: Option<Box<Subscribe>>,
     /// A queue has overflowed. The client is told once it has acknowledged what it has.
     overflow: Option<Overflow>,
     will: Option<Box<Will>>,
@@ -44,6 +46,7 @@ impl Session {
         let mut session = Self {
             peer: Peer { expiry_seconds, is_lasting, ..connect.peer },
             is_authenticating: false,
+            postponed: None,
             overflow: None,
             will: None,
             last_published: None,
@@ -91,7 +94,7 @@ impl Session {
                 self.sender.handle_ack(kind, packet_id, failed, &self.peer, hub)?;
                 Ok(self.tell_of_overflow()?)
             }
-            Packet::Subscribe(request) => subscribing::handle_subscribe(&request, &self.peer, hub),
+            Packet::Subscribe(request) => self.subscribe(request, hub),
             Packet::Unsubscribe { packet_id, filters } => {
                 let existed: Vec<_> =
                     filters.iter().map(|filter| subscribing::unsubscribe(filter, hub)).collect();
@@ -120,6 +123,15 @@ impl Session {
                 Err(CloseReason::Goodbye.into())
             }
         }
+    }
+
+    /// Whether further input must wait.
+    pub fn is_waiting(&self) -> bool {
+        self.is_authenticating || self.postponed.is_some()
+    }
+
+    pub fn finish_subscribing(&mut self, hub: &mut dyn Hub) -> Result<(), Fault> {
+        self.postponed.take().map_or(Ok(()), |request| self.subscribe(*request, hub))
     }
 
     /// The fresh token has been checked. Its grant must allow all that the old one did.
@@ -169,6 +181,14 @@ impl Session {
         if self.peer.is_lasting {
             hub.close_session(expiry_seconds, delayed);
         }
+    }
+
+    fn subscribe(&mut self, request: Subscribe, hub: &mut dyn Hub) -> Result<(), Fault> {
+        if subscribing::must_wait(request.filters.iter().map(|(filter, _)| &**filter), hub) {
+            self.postponed = Some(Box::new(request));
+            return Ok(());
+        }
+        subscribing::handle_subscribe(&request, &self.peer, hub)
     }
 
     /// Ending the session is the one way to tell a client of any version that it has a gap.

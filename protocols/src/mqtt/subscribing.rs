@@ -40,6 +40,13 @@ pub fn handle_subscribe(request: &Subscribe, peer: &Peer, hub: &mut dyn Hub) -> 
     peer.subscribed(request.packet_id, &outcomes, first_fault.as_ref(), hub)
 }
 
+/// See [`Hub::must_wait`].
+pub fn must_wait<'a>(filters: impl Iterator<Item = &'a str>, hub: &mut dyn Hub) -> bool {
+    let pattern =
+        |filter| Pattern::from_topic_filter(split_shared(filter).ok()?.unwrap_or(filter)).ok();
+    hub.must_wait(&Vec::from_iter(filters.filter_map(pattern)))
+}
+
 /// Returns whether there was such a subscription.
 pub fn unsubscribe(filter: &str, hub: &mut dyn Hub) -> bool {
     hub.cancel(filter) | hub.unsubscribe(filter)

@@ -81,6 +81,11 @@ impl App {
         &self.settings
     }
 
+    /// From now on, this signs and verifies in place of [`Settings::secret`].
+    pub fn set_secret(&self, secret: &str) {
+        self.secret.replace(secret);
+    }
+
     pub fn limits(&self) -> &Limits {
         &self.settings.limits
     }

@@ -26,6 +26,10 @@ pub enum Rejection {
     UnsupportedVersion = 4007,
     #[error("no protocol version was given: add ?protocol=7")]
     NoVersion = 4008,
+    #[error("the application has refused the connection")]
+    Refused = 4009,
+    #[error("the application that decides access has not answered")]
+    Undecided = 4100,
 }
 
 /// Checks the `protocol` parameter of a connection's URL.

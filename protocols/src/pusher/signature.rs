@@ -1,14 +1,20 @@
 //! HMAC-SHA256, with which an application signs everything.
 
+use std::sync::{PoisonError, RwLock};
+
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
 /// An application's secret, ready to sign with.
-pub struct Secret(Hmac<Sha256>);
+pub struct Secret(RwLock<Hmac<Sha256>>);
 
 impl Secret {
     pub fn new(secret: &str) -> Self {
-        Self(Hmac::new_from_slice(secret.as_bytes()).expect("HMAC takes a key of any length"))
+        Self(RwLock::new(keyed(secret)))
+    }
+
+    pub fn replace(&self, secret: &str) {
+        *self.0.write().unwrap_or_else(PoisonError::into_inner) = keyed(secret);
     }
 
     /// The signature of the joined `text`, in hex.
@@ -24,6 +30,11 @@ impl Secret {
     }
 
     fn digest(&self, text: &[&str]) -> Hmac<Sha256> {
-        text.iter().fold(self.0.clone(), |digest, part| digest.chain_update(part))
+        let keyed = self.0.read().unwrap_or_else(PoisonError::into_inner).clone();
+        text.iter().fold(keyed, |digest, part| digest.chain_update(part))
     }
+}
+
+fn keyed(secret: &str) -> Hmac<Sha256> {
+    Hmac::new_from_slice(secret.as_bytes()).expect("HMAC takes a key of any length")
 }

@@ -11,6 +11,7 @@ mod reply;
 mod request;
 #[cfg(test)]
 mod tests;
+mod waiting;
 
 use bytes::{Bytes, BytesMut};
 use calls::Calls;
@@ -20,6 +21,7 @@ pub use dialect::Dialect;
 use holding::Holding;
 use reply::Fault;
 use request::Request;
+use waiting::Waiting;
 
 use crate::{Authority, CloseReason, Event, Flow, FrameKind, Hub, Pattern, Protocol};
 
@@ -30,6 +32,7 @@ pub struct Sgc {
     /// Made when the connection first needs it.
     holding: Option<Box<Holding>>,
     calls: Calls,
+    waiting: Option<Box<Waiting>>,
 }
 
 impl Sgc {
@@ -43,9 +46,7 @@ impl Protocol for Sgc {
     fn open(&mut self, hub: &mut dyn Hub) -> Flow {
         channels::hear_broadcasts(hub)?;
         reply::session(hub);
-        if let Some(Err(fault)) = self.dataset.as_mut().map(|dataset| dataset.open(hub)) {
-            reply::error(&fault, None, hub);
-        }
+        self.open_table(hub);
         Ok(())
     }
 
@@ -65,6 +66,8 @@ impl Protocol for Sgc {
 
     fn handle_event(&mut self, event: Event, hub: &mut dyn Hub) -> Flow {
         match (event, &mut self.dataset) {
+            (Event::Decided, _) => self.go_on(hub)?,
+            (Event::Authenticated(outcome), _) => self.finish_refresh(outcome, hub)?,
             (Event::Call(event), _) => self.calls.handle(event, hub),
             (Event::Delivery { message, .. }, Some(dataset)) => dataset.deliver(&message, hub)?,
             _ => {}
@@ -99,6 +102,9 @@ impl Sgc {
                 Request::parse(&mended).ok().filter(Request::is_notification).ok_or(fault)?
             }
         };
+        if self.postpone(&request, hub) {
+            return Ok(());
+        }
         if let Err(fault) = self.handle(&request, hub) {
             reply::error(&fault, request.id, hub);
         }
@@ -116,6 +122,7 @@ impl Sgc {
             "sgc@commit" => self.commit(request, hub)?,
             "sgc@rollback" => self.roll_back(request, hub)?,
             "sgc@session" => reply::session(hub),
+            "sgc@refresh" => self.refresh(request, hub)?,
             "sgc@subscribe" | "sgc@unsubscribe" => {
                 let (params, joins) = (request.params()?, method == "sgc@subscribe");
                 match (&mut self.dataset, Feed::named(params.channel()?)) {

@@ -47,6 +47,8 @@ pub struct Params<'a> {
     name: Option<Text<'a>>,
     #[serde(borrow)]
     call: Option<Text<'a>>,
+    #[serde(borrow)]
+    token: Option<Text<'a>>,
     result: Option<&'a RawValue>,
     error: Option<&'a RawValue>,
 }
@@ -159,6 +161,11 @@ impl Params<'_> {
     /// The method to serve.
     pub fn name(&self) -> Result<&str, Fault> {
         text(&self.name).ok_or_else(|| Fault::invalid_params("`params` has no `name`"))
+    }
+
+    pub fn token(&self) -> Result<&str, Fault> {
+        let token = text(&self.token).filter(|token| !token.is_empty());
+        token.ok_or_else(|| Fault::invalid_params("`params` has no `token`"))
     }
 
     /// The call that a provider answers, and how.

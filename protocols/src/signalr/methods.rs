@@ -160,6 +160,13 @@ impl Methods {
     }
 }
 
+/// See [`Hub::must_wait`].
+pub fn must_wait(call: &Invocation<'_>, hub: &mut dyn Hub) -> bool {
+    let Ok(method @ (Method::Subscribe | Method::Stream)) = Method::of(call) else { return false };
+    let wanted = method.first_argument(call).ok().and_then(|name| Pattern::parse(&name).ok());
+    hub.must_wait(wanted.as_slice())
+}
+
 pub fn cancel_stream(id: &str, output: &mut Output, hub: &mut dyn Hub) -> Flow {
     if !hub.unsubscribe(&stream_key(id)) {
         return Ok(());

@@ -67,6 +67,8 @@ pub struct SignalR {
     searched: usize,
     greeted: bool,
     has_pinged: bool,
+    /// The message at the start of `input` waits. See [`Hub::must_wait`].
+    is_waiting: bool,
     output: Output,
     methods: Methods,
 }
@@ -81,6 +83,7 @@ impl SignalR {
             searched: 0,
             greeted: false,
             has_pinged: false,
+            is_waiting: false,
             output: Output { format: Format::Json, ledger: None },
         }
     }
@@ -101,6 +104,11 @@ impl SignalR {
                 "malformed SignalR message: {cause:.QUOTED_CHARS$}"
             ))
         })?;
+        self.is_waiting =
+            matches!(&incoming, Incoming::Invocation(call) if methods::must_wait(call, hub));
+        if self.is_waiting {
+            return Ok(());
+        }
         let output = &mut self.output;
         if let Some(ledger) = &mut output.ledger
             && incoming.is_numbered()
@@ -135,10 +143,13 @@ impl Protocol for SignalR {
         while let Some(found) = self.output.format.find(&input, self.searched, limit)? {
             let body = &input[found.body];
             if self.greeted { self.handle_message(body, hub) } else { self.greet(body, hub) }?;
+            if self.is_waiting {
+                break;
+            }
             input.advance(found.end);
             self.searched = 0;
         }
-        self.searched = input.len();
+        self.searched = if self.is_waiting { 0 } else { input.len() };
         self.input.keep(input);
         self.output.send_due_ack(hub);
         Ok(())
@@ -152,6 +163,10 @@ impl Protocol for SignalR {
                 }
                 _ => Ok(()),
             },
+            Event::Decided => {
+                self.is_waiting = false;
+                self.receive(FrameKind::Binary, BytesMut::new(), hub)
+            }
             Event::Call(CallEvent::Finished { call, outcome }) => {
                 self.methods.finish_call(call, &outcome, &mut self.output, hub)
             }

@@ -14,7 +14,7 @@ mod tests;
 mod transaction;
 mod version;
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 
 use self::{
     frame::{Command, Frame},
@@ -39,6 +39,8 @@ pub struct Stomp {
     state: State,
     /// The `receipt` of the frame that failed, for the ERROR that answers it.
     failed_receipt: Option<Box<str>>,
+    /// See [`Hub::must_wait`].
+    postponed: Option<Box<RawFrame>>,
 }
 
 #[derive(Default)]
@@ -64,8 +66,8 @@ impl Stomp {
 
     fn read(&mut self, data: BytesMut, hub: &mut dyn Hub) -> Flow {
         let mut input = self.input.join(data);
-        // What follows CONNECT waits until the login is accepted.
-        while !matches!(self.state, State::Authenticating(_)) {
+        // What follows CONNECT or an undecided SUBSCRIBE waits until that is answered.
+        while !matches!(self.state, State::Authenticating(_)) && self.postponed.is_none() {
             let scanned = self.scanner.next(&mut input, self.version(), hub.max_message_bytes());
             let Some(raw) = scanned.inspect_err(|_| self.note_failure(&input))? else { break };
             self.handle(&raw, hub).inspect_err(|_| self.note_failure(&raw.head))?;
@@ -77,6 +79,11 @@ impl Stomp {
     fn handle(&mut self, raw: &RawFrame, hub: &mut dyn Hub) -> Flow {
         let frame = Frame::parse(raw, self.version())?;
         match &mut self.state {
+            State::Connected(_) if session::must_wait(&frame, hub) => {
+                let [head, body] = [&raw.head, &raw.body].map(|part| Bytes::copy_from_slice(part));
+                self.postponed = Some(Box::new(RawFrame { command: raw.command, head, body }));
+                Ok(())
+            }
             State::Connected(session) => session.handle(frame, hub),
             _ if frame.command == Command::Connect => {
                 self.state = State::Authenticating(Terms::negotiate(&frame)?);
@@ -103,6 +110,10 @@ impl Protocol for Stomp {
                 login?;
                 reply::connected(terms.version, hub);
                 self.state = State::Connected(Session::new(terms.clone()));
+                self.read(BytesMut::new(), hub)
+            }
+            (Event::Decided, _) if let Some(raw) = self.postponed.take() => {
+                self.handle(&raw, hub).inspect_err(|_| self.note_failure(&raw.head))?;
                 self.read(BytesMut::new(), hub)
             }
             (Event::Queue(event), State::Connected(session)) => {

@@ -255,6 +255,16 @@ impl Session {
     }
 }
 
+/// See [`Hub::must_wait`].
+pub fn must_wait(frame: &Frame<'_>, hub: &mut dyn Hub) -> bool {
+    let wanted = || match Destination::parse(frame.destination.as_deref()?).ok()? {
+        Destination::Topic(name) => Pattern::parse(name).ok(),
+        Destination::Queue(name) => Channel::parse(name).ok().map(Pattern::Exact),
+        Destination::Reply(_) => None,
+    };
+    frame.command == Command::Subscribe && hub.must_wait(wanted().as_slice())
+}
+
 fn read_message(channel: Channel, frame: &mut Frame<'_>, hub: &dyn Hub) -> Message {
     let mut message = Message::new(channel, frame.body.clone());
     message.retain = frame.get(RETAIN) == Some("true");

@@ -18,10 +18,7 @@ impl Client {
         &self,
         source: Source<'_>,
     ) -> Result<(Name, Binding, Option<Want>), Refusal> {
-        let pattern = match &source {
-            Source::Work(channel) => &Pattern::Exact(channel.clone()),
-            Source::Group { pattern, .. } | Source::Durable { pattern, .. } => pattern,
-        };
+        let pattern = &pattern_of(&source);
         let binding = self.plan_binding(pattern)?;
         let resolved = if let Pattern::Exact(_) = pattern { &binding.reaches[0] } else { pattern };
         let consumers = self.queues.active.iter().flat_map(|active| active.consumers.iter());
@@ -41,6 +38,26 @@ impl Client {
     }
 
     pub(super) fn plan_binding(&self, pattern: &Pattern) -> Result<Binding, Refusal> {
+        let binding = self.granted_binding(pattern)?;
+        self.check_consent(pattern).map(|()| binding)
+    }
+
+    /// Whether the grant and the guards still allow each consumer.
+    pub(in crate::client) fn check_consumers(&self) -> Result<(), Refusal> {
+        for (_, consumer) in self.queues.active.iter().flat_map(|active| active.consumers.iter()) {
+            let Some(pattern) = &consumer.pattern else { continue };
+            self.granted_binding(pattern)?;
+            // A group's queue goes on collecting all that its members were once allowed.
+            let (who, reaches) = (self.identity()?, &consumer.member.queue.name.reaches);
+            let is_allowed = |reach| self.core.access.allows_whole(who, reach);
+            if matches!(pattern, Pattern::Wild(_)) && !reaches.iter().all(is_allowed) {
+                return Err(Refusal::Forbidden(format!("share all of {:?}", pattern.to_string())));
+            }
+        }
+        Ok(())
+    }
+
+    fn granted_binding(&self, pattern: &Pattern) -> Result<Binding, Refusal> {
         if let Pattern::Exact(spelled) = pattern {
             return Ok(exact(spelled, self.allowed_spelling(spelled)?));
         }
@@ -54,6 +71,13 @@ impl Client {
     /// The spelling under which a channel is published, if the grant allows either.
     pub(super) fn allowed_spelling(&self, spelled: &Channel) -> Result<Channel, Refusal> {
         self.core.hearable(self.identity()?, Authority::Grant, spelled)
+    }
+}
+
+pub fn pattern_of(source: &Source<'_>) -> Pattern {
+    match source {
+        Source::Work(channel) => Pattern::Exact(channel.clone()),
+        Source::Group { pattern, .. } | Source::Durable { pattern, .. } => pattern.clone(),
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use wirehub_protocols::{
-    Refusal,
+    Pattern, Refusal,
     queues::{Lease, Outcome, Queued, Queues, Tag},
 };
 
@@ -25,11 +25,13 @@ pub struct Consuming {
     /// One, ready to be shared. A session's messages bring their own.
     pub tag: Option<Arc<[Tag]>>,
     pub want: Option<Want>,
+    /// What it asked for, as the client spelled it. A session and a reply queue have none.
+    pub pattern: Option<Pattern>,
 }
 
 impl Consuming {
     pub fn new(member: Member) -> Self {
-        Self { member, tag: None, want: None }
+        Self { member, tag: None, want: None, pattern: None }
     }
 }
 

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use foldhash::HashMap;
 use wirehub_protocols::{
-    Authority, Channel, Message, Refusal,
+    Authority, Channel, Message, Pattern, Refusal,
     queues::{
         Consumer, DelayedWill, Exchange, ExchangeId, KeptSubscription, Lease, Opened, Outcome,
         Queued, Queues, SessionRequest, Tag,
@@ -72,6 +72,11 @@ impl State {
         for (queue, message) in replies {
             active.broker.enqueue(&queue, message, writes);
         }
+    }
+
+    pub(super) fn patterns(&self) -> impl Iterator<Item = &Pattern> {
+        let consumers = self.active.iter().flat_map(|active| active.consumers.iter());
+        consumers.filter_map(|(_, consumer)| consumer.pattern.as_ref())
     }
 
     /// The lasting session's queue.
@@ -167,8 +172,10 @@ impl Queues for Client {
 
     fn consume(&mut self, consumer: Consumer<'_>) -> Result<(), Refusal> {
         let Consumer { key, source, tag, prefetch } = consumer;
+        let pattern = access::pattern_of(&source);
         let (name, binding, want) = self.plan_source(source)?;
-        self.add_consumer(key, &name, Some(binding), tag, prefetch)?.want = want;
+        let consumer = self.add_consumer(key, &name, Some(binding), tag, prefetch)?;
+        (consumer.want, consumer.pattern) = (want, Some(pattern));
         if let Some(session) = self.queues.session().map(|queue| queue.name.clone()) {
             let membership = Binding { tag, group: Some(name), ..Binding::new([].into(), None) };
             self.change_queues(|broker, writes| {
@@ -273,7 +280,7 @@ impl Queues for Client {
     }
 
     fn may_hear(&self, channel: &Channel) -> bool {
-        self.allowed_spelling(channel).is_ok()
+        self.allowed_spelling(channel).is_ok() && self.has_consent_for(channel)
     }
 
     fn save_exchange(&mut self, id: ExchangeId, exchange: Option<&Exchange>) {

@@ -16,6 +16,7 @@ use wirehub_protocols::{
 
 use super::{Parameters, Tenant, Tenants};
 use crate::{
+    access::Identity,
     clock,
     core::Core,
     server::{ApiError, traced},
@@ -32,7 +33,7 @@ pub(super) async fn handle(
 ) -> Result<(StatusCode, Json<Value>), ApiError> {
     let tenant = (tenants.by_id.get(&id))
         .ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "no app has this id"))?;
-    if !tenant.is_enabled {
+    if core.access.app_client(&tenant.app).is_none() {
         return Err(ApiError::new(StatusCode::FORBIDDEN, "the app is disabled"));
     }
     let (method, path) = (method.as_str(), uri.path());
@@ -68,7 +69,11 @@ impl Tenant {
             }
             Command::ListChannels { name_prefix, info } => self.list_channels(&name_prefix, info),
             Command::DescribeChannel { channel, info } => {
-                core.access.check_subscribe(&self.identity, Authority::Signature, &channel)?;
+                core.access.check_subscribe(
+                    &Identity::default(),
+                    Authority::Signature,
+                    &channel,
+                )?;
                 let cached = core.broker.retained(&channel);
                 let occupancy = self.realm.occupancy(&channel);
                 info.describe(occupancy, cached.as_deref(), clock::unix_millis())
@@ -95,7 +100,7 @@ impl Tenant {
         let mut messages = Vec::from_iter(triggers.into_iter().map(|trigger| trigger.message));
         for message in &mut messages {
             traced::stamp(message);
-            core.admit(&self.identity, Authority::Signature, message)?;
+            core.admit(&Identity::default(), Authority::Signature, message)?;
         }
         core.broker.publish(&mut messages).accepted().await?;
         Ok(answer)

@@ -1,15 +1,16 @@
 //! The RPC method by which other protocols read a channel's members.
 
-use std::{future::ready, sync::Arc};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use wirehub_protocols::{
-    Authority, Channel, Refusal,
+    Channel, Refusal,
     presence::Member,
     rpc::{CallError, Outcome},
 };
 
 use crate::{
+    access::Caller,
     broker::rpc::{self, Request},
     core::Core,
 };
@@ -31,13 +32,14 @@ pub fn register(core: &Arc<Core>) {
     core.broker.rpc.register("presence.Members", move |request: Request| {
         let core =
             weak_core.upgrade().ok_or_else(|| CallError::Failed("the hub has stopped".into()));
-        ready(core.and_then(|core| answer(&core, &request)))
+        async move { answer(&*core?, &request).await }
     });
 }
 
-fn answer(core: &Core, request: &Request) -> Outcome {
+async fn answer(core: &Core, request: &Request) -> Outcome {
     let Params { channel } = request.read_params()?;
     let channel = Channel::parse(&channel).map_err(Refusal::from)?;
-    core.access.check_subscribe(&request.caller, Authority::Grant, &channel)?;
+    core.readable(&request.caller, &Caller { protocol: "rpc", ..Caller::default() }, &channel)
+        .await?;
     rpc::result(&Answer { members: core.broker.presence.members(&channel) })
 }

@@ -9,14 +9,18 @@ use std::{collections::HashMap, sync::Arc};
 use axum::{
     Extension, Router,
     extract::{Path, Query, State},
+    http::{HeaderMap, Uri},
     response::Response,
     routing::{any, get},
 };
-use wirehub_protocols::pusher::{self, Pusher, Rejection};
+use wirehub_protocols::{
+    Refusal,
+    pusher::{self, Pusher, Rejection},
+};
 
-use super::{Connection, Peer, Upgrade};
+use super::{Connection, Peer, Upgrade, visitor};
 use crate::{
-    access::{Grant, Identity},
+    access::{Caller, Identity},
     broker::presence::{Presence, Realm, Rules},
     client::{Arrival, Client},
     config::pusher::AppConfig,
@@ -27,9 +31,6 @@ use crate::{
 /// An application, as this hub serves it.
 struct Tenant {
     app: Arc<pusher::App>,
-    is_enabled: bool,
-    /// What all its connections are to access: its key is no credential of the hub's.
-    identity: Arc<Identity>,
     realm: Arc<dyn Realm>,
 }
 
@@ -63,15 +64,20 @@ async fn connect(
     Extension(Peer(peer)): Extension<Peer>,
     key: Option<Path<String>>,
     Query(query): Parameters,
+    uri: Uri,
+    headers: HeaderMap,
     upgrade: Upgrade,
 ) -> Response {
     let version = query.iter().find(|(name, _)| name == "protocol").map(|(_, value)| &**value);
     let arrival = |identity| Arrival { protocol: ProtocolName::Pusher, peer, identity };
-    let tenant = match tenants.admit(key.as_ref().map_or("", |key| key), version) {
-        Ok(tenant) => tenant.clone(),
-        Err(rejection) => return upgrade.serve(arrival(None), rejection),
-    };
-    let (arrival, framing) = (arrival(Some(tenant.identity.clone())), upgrade.framing());
+    let caller =
+        visitor::describe(&core, Caller::new(ProtocolName::Pusher.label(), peer), &uri, &headers);
+    let (tenant, identity) =
+        match tenants.admit(&core, key.as_ref().map_or("", |key| key), version, &caller).await {
+            Ok(admitted) => admitted,
+            Err(rejection) => return upgrade.serve(arrival(None), rejection),
+        };
+    let (arrival, framing) = (arrival(Some(identity)), upgrade.framing());
     upgrade.accept(move |link| {
         let mut client = Client::new(core, arrival, framing);
         if client.enter(tenant.realm.clone()) {
@@ -85,8 +91,7 @@ async fn connect(
 impl Tenant {
     fn start(core: &Core, config: &AppConfig) -> anyhow::Result<Self> {
         let app = Arc::new(pusher::App::new(core.config.pusher.settings(config)));
-        let anonymous = || Some(core.config.auth.anonymous.as_ref()?.subscribe.clone());
-        let subscribe = config.public_channels().or_else(anonymous).unwrap_or_default();
+        core.access.adopt(app.clone());
         let webhooks = config.webhook_url.as_ref().map(|url| webhooks::start(core, &app, &url.0));
         let rules = Rules {
             max_connections: app.limits().connections,
@@ -94,23 +99,28 @@ impl Tenant {
             announce_counts: app.settings().subscription_count,
             observer: webhooks.transpose()?,
         };
-        Ok(Self {
-            app,
-            is_enabled: config.is_enabled(),
-            identity: Identity::anonymous(Grant { subscribe, ..Grant::default() }),
-            realm: Presence::add_realm(&core.broker, rules),
-        })
+        Ok(Self { app, realm: Presence::add_realm(&core.broker, rules) })
     }
 }
 
 impl Tenants {
-    fn admit(&self, key: &str, version: Option<&str>) -> Result<&Arc<Tenant>, Rejection> {
+    async fn admit(
+        &self,
+        core: &Core,
+        key: &str,
+        version: Option<&str>,
+        caller: &Caller,
+    ) -> Result<(Arc<Tenant>, Arc<Identity>), Rejection> {
         let key = key.trim_end_matches('/');
-        match self.by_key.get(key) {
-            Some(tenant) if tenant.is_enabled => pusher::check_version(version).map(|()| tenant),
-            Some(_) => Err(Rejection::Disabled),
-            None if key.contains('/') => Err(Rejection::UnknownPath),
-            None => Err(Rejection::UnknownKey),
+        let unknown =
+            if key.contains('/') { Rejection::UnknownPath } else { Rejection::UnknownKey };
+        let tenant = self.by_key.get(key).ok_or(unknown)?;
+        let who = core.access.app_client(&tenant.app).ok_or(Rejection::Disabled)?;
+        pusher::check_version(version)?;
+        match core.access.log_in(None, None, Some(&who), caller).await {
+            Ok(identity) => Ok((tenant.clone(), identity)),
+            Err(Refusal::Unavailable(_)) => Err(Rejection::Undecided),
+            Err(_) => Err(Rejection::Refused),
         }
     }
 }

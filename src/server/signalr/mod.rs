@@ -2,6 +2,7 @@
 
 mod negotiate;
 mod polling;
+mod refresh;
 mod remote;
 mod sessions;
 mod websocket;
@@ -18,10 +19,7 @@ use axum::{
 use bytes::Bytes;
 use wirehub_protocols::{Framing, signalr::Transport};
 
-use self::{
-    remote::Remote,
-    sessions::{Carrier, Sessions},
-};
+use self::sessions::{Carrier, Sessions};
 use super::{ApiError, Link, Upgrade, Visitor, pipe};
 use crate::{access::Identity, core::Core};
 
@@ -29,6 +27,7 @@ pub fn routes(core: &Arc<Core>) -> anyhow::Result<Router<Arc<Core>>> {
     let transports = get(receive).post(send).delete(stop);
     Ok(Router::new()
         .route("/signalr/negotiate", post(negotiate::negotiate))
+        .route("/signalr/refresh", post(refresh::refresh))
         .route("/signalr", transports.clone())
         .route("/signalr/", transports)
         .layer(Extension(Arc::new(Sessions::new(core.clone())))))
@@ -83,11 +82,11 @@ async fn open_event_stream(sessions: &Arc<Sessions>, visit: &Visit) -> Result<Re
     match sessions.find(visit).await? {
         (id, Carrier::Unclaimed { .. }) => {
             let (pipe, ends) = pipe::pipe();
-            let (remote, orders) = Remote::new();
-            let registration = sessions.claim(id, Carrier::EventStream(remote, ends.input))?;
+
+            let registration = sessions.claim(id, Carrier::EventStream(ends.input))?;
             let connection =
                 sessions.connection(visit, Transport::ServerSentEvents, Framing::EventStream);
-            orders.spawn(connection, Link::bare(pipe));
+            connection.spawn(Link::bare(pipe));
             Ok(pipe::event_stream(ends.output, registration))
         }
         (_, Carrier::EventStream(..)) => Err(sessions::already_open()),
@@ -101,8 +100,8 @@ async fn send(
     body: Bytes,
 ) -> Result<(), ApiError> {
     let input = match sessions.find(&visit).await?.1 {
-        Carrier::EventStream(_, input) => input,
-        Carrier::Polling(_, polls) => polls.input.clone(),
+        Carrier::EventStream(input) => input,
+        Carrier::Polling(polls) => polls.input.clone(),
         Carrier::WebSocket | Carrier::Stateful(_) => {
             let cause = "this connection sends over its WebSocket";
             return Err(ApiError::new(StatusCode::METHOD_NOT_ALLOWED, cause));
@@ -116,7 +115,7 @@ async fn send(
     // A client may stop as soon as it has the answer, so the body must have been acted on by then.
     // It has been once the connection takes what follows it.
     if input.send(Bytes::new()).await.is_ok() {
-        remote::taken(&input).await;
+        _ = input.reserve_many(input.max_capacity()).await;
     }
     Ok(())
 }
@@ -125,7 +124,7 @@ async fn stop(
     Extension(sessions): Extension<Arc<Sessions>>,
     visit: Visit,
 ) -> Result<StatusCode, ApiError> {
-    let (id, Carrier::Polling(_, polls)) = sessions.find(&visit).await? else {
+    let (id, Carrier::Polling(polls)) = sessions.find(&visit).await? else {
         return Err(ApiError::new(StatusCode::BAD_REQUEST, "only long polling ends with DELETE"));
     };
     sessions.remove(id);

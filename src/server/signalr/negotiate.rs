@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::{
     Visit,
+    refresh::with_lifetime,
     sessions::{SessionId, Sessions},
 };
 use crate::server::ApiError;
@@ -24,7 +25,7 @@ pub(super) async fn negotiate(
     let stateful = visit
         .parameter("useStatefulReconnect")
         .is_some_and(|text| text.eq_ignore_ascii_case("true"));
-    let id = sessions.reserve(visit.identity, stateful).to_string();
+    let id = sessions.reserve(visit.identity.clone(), stateful).to_string();
 
     let mut answer = json!({
         "negotiateVersion": version,
@@ -43,5 +44,5 @@ pub(super) async fn negotiate(
     if stateful {
         answer["useStatefulReconnect"] = true.into();
     }
-    Ok(Json(answer))
+Ok(Json(with_lifetime(answer, &visit.identity)))
 }

@@ -15,7 +15,6 @@ use wirehub_protocols::{CloseReason, Framing, Refusal, signalr::Transport};
 
 use super::{
     Visit,
-    remote::Remote,
     sessions::{self, Carrier, SessionId, Sessions, time_left},
 };
 use crate::{
@@ -49,7 +48,7 @@ pub(super) async fn poll(sessions: &Arc<Sessions>, visit: &Visit) -> Result<Resp
     let body = match sessions.find(visit).await? {
         // The client waits for this first answer before it sends its handshake.
         (id, Carrier::Unclaimed { .. }) => start(sessions, id, visit).map(|()| Some(Vec::new()))?,
-        (id, Carrier::Polling(_, polls)) => {
+        (id, Carrier::Polling(polls)) => {
             let patience = sessions.core.config.signalr.poll_timeout();
             let body = polls.next(patience, &visit.identity).await;
             if polls.state.borrow().stopped {
@@ -72,13 +71,13 @@ fn start(sessions: &Arc<Sessions>, id: SessionId, visit: &Visit) -> Result<(), A
     let slot = slot
         .ok_or_else(|| Refusal::Unavailable("the hub has too many polling connections".into()))?;
     let (pipe, ends) = pipe::pipe();
-    let (remote, orders) = Remote::new();
+
     let polls = Arc::new(Polls { input: ends.input, state: watch::Sender::default() });
-    let registration = sessions.claim(id, Carrier::Polling(remote, polls.clone()))?;
+    let registration = sessions.claim(id, Carrier::Polling(polls.clone()))?;
 
     let connection = sessions.connection(visit, Transport::LongPolling, Framing::Bare);
     let (outbox, patience) = (connection.client.outbox.clone(), config.disconnect_timeout());
-    orders.spawn(connection, Link::bare(pipe));
+    connection.spawn(Link::bare(pipe));
     tokio::spawn(async move {
         let mut output = ends.output;
         let reason = tokio::select! {

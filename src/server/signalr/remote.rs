@@ -1,26 +1,18 @@
-//! A connection that spans several requests, and the way from those requests to its task.
+//! A stateful connection, which spans several sockets, and the way from a new one to its task.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use tokio::sync::mpsc;
 use wirehub_protocols::CloseReason;
 
 use super::sessions::Registration;
-use crate::{
-    access::Identity,
-    server::{Connection, Link, Socket, link::Transport, pipe},
-};
+use crate::server::{Connection, Link, Socket, link::Transport, pipe};
 
 #[derive(Clone)]
-pub struct Remote(mpsc::Sender<Order>);
+pub struct Remote(mpsc::Sender<Box<Link<Socket>>>);
 
 /// The task's end of a [`Remote`].
-pub struct Orders(mpsc::Receiver<Order>);
-
-enum Order {
-    Renew(Arc<Identity>),
-    Reconnect(Box<Link<Socket>>),
-}
+pub struct Orders(mpsc::Receiver<Box<Link<Socket>>>);
 
 impl Remote {
     pub fn new() -> (Self, Orders) {
@@ -28,31 +20,12 @@ impl Remote {
         (Self(sender), Orders(receiver))
     }
 
-    /// Returns once the connection has the new identity, or has ended.
-    pub async fn renew(&self, identity: Arc<Identity>) {
-        _ = self.0.send(Order::Renew(identity)).await;
-        taken(&self.0).await;
-    }
-
     pub async fn reconnect(self, link: Link<Socket>) {
-        _ = self.0.send(Order::Reconnect(Box::new(link))).await;
+        _ = self.0.send(Box::new(link)).await;
     }
 }
 
 impl Orders {
-    /// Serves a connection that has one transport for life.
-    pub fn spawn(mut self, mut connection: Connection, mut link: Link<impl Transport>) {
-        tokio::spawn(async move {
-            let reason = loop {
-                if let Err(reason) = self.until_new_socket(&mut connection, &mut link).await {
-                    break reason;
-                }
-            };
-            drop(self);
-            Box::pin(connection.finish(link, reason)).await;
-        });
-    }
-
     /// Serves a connection over one socket after another.
     pub fn spawn_stateful(
         mut self,
@@ -102,20 +75,10 @@ impl Orders {
         connection: &mut Connection,
         link: &mut Link<impl Transport>,
     ) -> Result<Box<Link<Socket>>, CloseReason> {
-        loop {
-            tokio::select! {
-                biased;
-                Some(order) = self.0.recv() => match order {
-                    Order::Renew(identity) => connection.client.renew(identity)?,
-                    Order::Reconnect(link) => return Ok(link),
-                },
-                reason = connection.attach(link) => return Err(reason),
-            }
+        tokio::select! {
+            biased;
+            Some(new) = self.0.recv() => Ok(new),
+            reason = connection.attach(link) => Err(reason),
         }
     }
-}
-
-/// Waits until the receiver has taken all that was sent, or has gone.
-pub async fn taken<T>(sender: &mpsc::Sender<T>) {
-    _ = sender.reserve_many(sender.max_capacity()).await;
 }

@@ -22,7 +22,7 @@ use wirehub_protocols::{
 use super::{Visit, polling::Polls, remote::Remote};
 use crate::{
     access::Identity,
-    broker::rpc::InFlight,
+    broker::{Outbox, rpc::InFlight},
     client::{Arrival, Client},
     clock,
     core::Core,
@@ -52,8 +52,8 @@ pub enum Carrier {
     Unclaimed { stateful: bool },
     WebSocket,
     Stateful(Remote),
-    EventStream(Remote, mpsc::Sender<Bytes>),
-    Polling(Remote, Arc<Polls>),
+    EventStream(mpsc::Sender<Bytes>),
+    Polling(Arc<Polls>),
 }
 
 /// Keeps a claimed id valid until it is dropped.
@@ -66,6 +66,8 @@ struct Session {
     /// The latest that a request presented.
     identity: Arc<Identity>,
     carrier: Carrier,
+    /// Once it has a connection.
+    outbox: Option<Arc<Outbox>>,
 }
 
 impl Sessions {
@@ -82,7 +84,10 @@ impl Sessions {
     pub fn reserve(&self, identity: Arc<Identity>, stateful: bool) -> SessionId {
         self.expire_reservations();
         let id = SessionId::random();
-        self.by_id.insert(id, Session { identity, carrier: Carrier::Unclaimed { stateful } });
+        self.by_id.insert(
+            id,
+            Session { identity, carrier: Carrier::Unclaimed { stateful }, outbox: None },
+        );
         let expiry = Instant::now() + self.core.config.signalr.disconnect_timeout();
         self.reservations.lock().push_back((id, expiry));
         id
@@ -90,27 +95,38 @@ impl Sessions {
 
     /// The connection that a request names, which takes on the request's token if it is a new one.
     pub(super) async fn find(&self, visit: &Visit) -> Result<(SessionId, Carrier), ApiError> {
-        self.expire_reservations();
         let id = visit.parameter("id").filter(|id| !id.is_empty()).ok_or_else(|| {
             ApiError::new(StatusCode::BAD_REQUEST, "`id` is missing: negotiate a connection first")
         })?;
-        let id = SessionId::parse(&id).ok_or_else(unknown)?;
-        let (carrier, is_renewal) = {
+        self.take_over(&id, &visit.identity).await
+    }
+
+    /// Finds the connection `id`, and returns once it has `identity` or has ended.
+    pub async fn take_over(
+        &self,
+        id: &str,
+        identity: &Arc<Identity>,
+    ) -> Result<(SessionId, Carrier), ApiError> {
+        self.expire_reservations();
+        let id = SessionId::parse(id).ok_or_else(unknown)?;
+        let (carrier, to_renew) = {
             let mut session = self.by_id.get_mut(&id).ok_or_else(unknown)?;
-            check_succession(&session.identity, &visit.identity)?;
-            let previous = std::mem::replace(&mut session.identity, visit.identity.clone());
-            (session.carrier.clone(), previous != visit.identity)
+            check_succession(&session.identity, identity)?;
+            let previous = std::mem::replace(&mut session.identity, identity.clone());
+            (session.carrier.clone(), session.outbox.clone().filter(|_| previous != *identity))
         };
-        match &carrier {
-            Carrier::Stateful(remote) | Carrier::EventStream(remote, _) if is_renewal => {
-                remote.renew(visit.identity.clone()).await;
-            }
-            Carrier::Polling(remote, _) if is_renewal => {
-                remote.renew(self.with_grace(&visit.identity)).await;
-            }
-            _ => {}
+        if let Some(outbox) = to_renew {
+            let is_polling = matches!(carrier, Carrier::Polling(_));
+            let identity = if is_polling { self.with_grace(identity) } else { identity.clone() };
+            self.core.hand_over(outbox, identity).await;
         }
         Ok((id, carrier))
+    }
+
+    pub fn has_ended(&self, id: SessionId) -> bool {
+        self.by_id
+            .get(&id)
+            .is_none_or(|it| it.outbox.as_ref().is_some_and(|outbox| outbox.is_closed()))
     }
 
     /// Gives a connection its transport, unless another request has just done so.
@@ -143,6 +159,10 @@ impl Sessions {
         });
         let arrival = Arrival { protocol: ProtocolName::SignalR, peer: visit.peer, identity };
         let client = Client::new(self.core.clone(), arrival, framing);
+        let id = visit.parameter("id").and_then(|id| SessionId::parse(&id));
+        if let Some(mut session) = id.and_then(|id| self.by_id.get_mut(&id)) {
+            session.outbox = Some(client.outbox.clone());
+        }
         Connection::new(client, SignalR::new(self.settings.clone(), transport))
     }
 

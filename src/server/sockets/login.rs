@@ -16,7 +16,7 @@ use axum::{
 use parking_lot::Mutex;
 use wirehub_protocols::Refusal;
 
-use super::{ApiError, Approach, BY_SUBPROTOCOL, SGC_PATHS, unguessable};
+use super::{ApiError, Approach, BY_SUBPROTOCOL, SGC_PATHS, Visitor, unguessable};
 use crate::{access::Identity, clock, core::Core};
 
 const TICKET_LIFETIME: Duration = Duration::from_secs(60);
@@ -41,12 +41,15 @@ pub fn routes() -> Router<Arc<Core>> {
         [("", BY_SUBPROTOCOL), ("/", BY_SUBPROTOCOL)].into_iter().chain(SGC_PATHS)
     {
         let by_password = async move |login, mut approach: Approach| {
-            approach.visitor.identity = Some(log_in(&approach.core, login).await?);
+            approach.visitor.identity = Ok(log_in(&approach.core, &approach.visitor, login).await?);
             approach.serve(protocols)
         };
         let by_ticket =
             async move |tickets: SharedTickets, ticket: Path<String>, mut approach: Approach| {
-                approach.visitor.identity = Some(tickets.lock().redeem(&ticket, Instant::now())?);
+                approach.visitor.identity = Ok(approach
+                    .core
+                    .access
+                    .review(&*tickets.lock().redeem(&ticket, Instant::now())?)?);
                 approach.serve(protocols)
             };
         router = router
@@ -63,15 +66,20 @@ pub fn routes() -> Router<Arc<Core>> {
 async fn sell_ticket(
     State(core): State<Arc<Core>>,
     tickets: SharedTickets,
+    visitor: Visitor,
     login: Login,
 ) -> Result<impl IntoResponse, ApiError> {
-    let identity = log_in(&core, login).await?;
+    let identity = log_in(&core, &visitor, login).await?;
     let ticket = tickets.lock().issue(identity, Instant::now())?;
     Ok(([(header::CACHE_CONTROL, "no-store")], ticket))
 }
 
-async fn log_in(core: &Core, Path((user, password)): Login) -> Result<Arc<Identity>, Refusal> {
-    core.access.log_in(Some(&user), Some(password.as_bytes()), None).await
+async fn log_in(
+    core: &Core,
+    visitor: &Visitor,
+    Path((user, password)): Login,
+) -> Result<Arc<Identity>, Refusal> {
+    core.access.log_in(Some(&user), Some(password.as_bytes()), None, &visitor.caller()).await
 }
 
 impl Tickets {

@@ -35,9 +35,15 @@ pub fn routes() -> Router<Arc<Core>> {
 
 async fn list(State(core): State<Arc<Core>>, visitor: Visitor) -> Result<Json<Value>, ApiError> {
     visitor.identified()?;
-    let tables =
-        core.tables.all_stored().filter(|stored| may_read(&core, &visitor, stored).is_ok());
-    Ok(Json(json!({ "datasets": tables.map(Stored::describe).collect::<Vec<_>>() })))
+    let mut readable = Vec::new();
+    for stored in Vec::from_iter(core.tables.all_stored()) {
+        match may_read(&core, &visitor, stored).await {
+            Ok(()) => readable.push(stored.describe()),
+            Err(Refusal::Forbidden(_)) => {}
+            Err(refusal) => return Err(refusal.into()),
+        }
+    }
+    Ok(Json(json!({ "datasets": readable })))
 }
 
 async fn describe(
@@ -46,7 +52,7 @@ async fn describe(
     visitor: Visitor,
 ) -> Result<Json<Value>, ApiError> {
     let stored = find(&core, &visitor, &name)?;
-    may_read(&core, &visitor, stored)?;
+    may_read(&core, &visitor, stored).await?;
     Ok(Json(stored.describe()))
 }
 
@@ -58,7 +64,7 @@ async fn read(
     visitor: Visitor,
 ) -> Result<Response, ApiError> {
     let stored = find(&core, &visitor, &name)?;
-    may_read(&core, &visitor, stored)?;
+    may_read(&core, &visitor, stored).await?;
     let version = stored.rows.current();
     let body = if let Some(key) = by_key(key, &version.table.schema)? {
         let missing = || ApiError::new(StatusCode::NOT_FOUND, "no row has this key");
@@ -114,8 +120,10 @@ fn find<'a>(core: &'a Core, visitor: &Visitor, name: &str) -> Result<&'a Stored,
     core.tables.stored(name).ok_or_else(missing)
 }
 
-fn may_read(core: &Core, visitor: &Visitor, stored: &Stored) -> Result<(), Refusal> {
-    core.access.check_subscribe(visitor.identified()?, Authority::Grant, &stored.rows.table.channel)
+async fn may_read(core: &Core, visitor: &Visitor, stored: &Stored) -> Result<(), Refusal> {
+    core.readable(visitor.identified()?, &visitor.caller(), &stored.rows.table.channel)
+        .await
+        .map(drop)
 }
 
 /// The deletion of the row that the query names, if it names one.

@@ -34,6 +34,8 @@ pub struct Pusher {
     app: Arc<App>,
     user: Option<Box<Member>>,
     client_events: client_event::Rate,
+    /// See [`Hub::must_wait`].
+    postponed: Option<Box<Subscribe>>,
 }
 
 #[derive(Deserialize)]
@@ -72,7 +74,7 @@ struct Complaint {
 
 impl Pusher {
     pub fn new(app: Arc<App>) -> Self {
-        Self { app, user: None, client_events: Default::default() }
+        Self { app, user: None, client_events: Default::default(), postponed: None }
     }
 
     fn handle(&mut self, kind: FrameKind, data: &[u8], hub: &mut dyn Hub) -> Result<(), Complaint> {
@@ -83,12 +85,7 @@ impl Pusher {
         match &*frame.event.0 {
             "pusher:ping" => frames::send(hub, "pusher:pong", None, "{}"),
             "pusher:pong" => {}
-            "pusher:subscribe" => {
-                let request: Subscribe = frame.data()?;
-                if let Err(refusal) = self.subscribe(&request, hub) {
-                    frames::refuse_subscription(hub, &request.channel, &refusal);
-                }
-            }
+            "pusher:subscribe" => self.handle_subscribe(frame.data()?, hub),
             "pusher:unsubscribe" => {
                 if let Ok(channel) = self.app.channel(&frame.data::<Unsubscribe>()?.channel) {
                     hub.leave(&channel);
@@ -105,6 +102,16 @@ impl Pusher {
             }
         }
         Ok(())
+    }
+
+    fn handle_subscribe(&mut self, request: Subscribe, hub: &mut dyn Hub) {
+        let is_public = matches!(Kind::of(&request.channel), Kind::Public);
+        let wanted = self.app.channel(&request.channel).ok().filter(|_| is_public);
+        if hub.must_wait(wanted.map(Pattern::Exact).as_slice()) {
+            self.postponed = Some(Box::new(request));
+        } else if let Err(refusal) = self.subscribe(&request, hub) {
+            frames::refuse_subscription(hub, &request.channel, &refusal);
+        }
     }
 
     fn subscribe(&self, request: &Subscribe, hub: &mut dyn Hub) -> Result<(), Refusal> {
@@ -214,8 +221,14 @@ impl Protocol for Pusher {
     }
 
     fn handle_event(&mut self, event: Event, hub: &mut dyn Hub) -> Flow {
-        if let Event::Presence(PresenceEvent::Watched(status)) = event {
-            frames::send_watchlist(hub, &[status]);
+        match event {
+            Event::Presence(PresenceEvent::Watched(status)) => {
+                frames::send_watchlist(hub, &[status])
+            }
+            Event::Decided if let Some(request) = self.postponed.take() => {
+                self.handle_subscribe(*request, hub)
+            }
+            _ => {}
         }
         Ok(())
     }
@@ -245,7 +258,9 @@ impl Protocol for Pusher {
 
     fn close(&mut self, reason: &CloseReason, hub: &mut dyn Hub) -> u16 {
         let code = match reason {
-            CloseReason::ShuttingDown | CloseReason::TokenExpired => Some(RECONNECT_NOW),
+            CloseReason::ShuttingDown
+            | CloseReason::TokenExpired
+            | CloseReason::AccessChanged(_) => Some(RECONNECT_NOW),
             CloseReason::Silent => Some(NO_PONG),
             CloseReason::SlowConsumer { .. }
             | CloseReason::Refused(Refusal::Unavailable(_) | Refusal::OverLimit(_)) => {

@@ -52,8 +52,16 @@ impl Follower {
         &self.encoder.table
     }
 
+    pub fn syncs_unasked(&self) -> bool {
+        self.encoder.style().auto_sync
+    }
+
+    pub fn pattern(&self) -> Pattern {
+        Pattern::Exact(self.table().channel.clone())
+    }
+
     pub(super) fn open(&mut self, hub: &mut dyn Hub) -> Result<(), Refusal> {
-        if self.encoder.style().auto_sync {
+        if self.syncs_unasked() {
             self.synchronize(hub)?;
             self.send_metadata(hub)?;
         }
@@ -184,8 +192,8 @@ impl Follower {
     /// Starts or replaces the subscription. Returns how many snapshots will follow.
     fn listen(&mut self, retained: Retained, hub: &mut dyn Hub) -> Result<usize, Refusal> {
         self.encoder.is_personal = self.reloads() || matches!(self.gap, Gap::Held { .. });
-        let pattern = Pattern::Exact(self.table().channel.clone());
-        let subscription = Subscription::new(TABLE_KEY, pattern, Form::new(self.encoder.clone()));
+        let subscription =
+            Subscription::new(TABLE_KEY, self.pattern(), Form::new(self.encoder.clone()));
         hub.subscribe(Subscription { retained, ..subscription })
     }
 
