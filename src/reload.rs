@@ -5,7 +5,19 @@ use std::sync::Arc;
 use crate::{config::Config, core::Core, feeds, server::Entrance, upstream::roster::Changes};
 
 /// The keys that a reload applies, with all that is under them. A list's items have no index here.
-const LIVE_KEYS: &[&str] = &["auth", "bridges", "feeds", "limits", "proxies", "pusher.apps.enabled", "pusher.apps.secret", "pusher.apps.subscribe", "server.allowed_origins", "tls.certificate", "tls.key"];
+const LIVE_KEYS: &[&str] = &[
+    "auth",
+    "bridges",
+    "feeds",
+    "limits",
+    "proxies",
+    "pusher.apps.enabled",
+    "pusher.apps.secret",
+    "pusher.apps.subscribe",
+    "server.allowed_origins",
+    "tls.certificate",
+    "tls.key",
+];
 
 /// Those among them that the broker reads only at the start.
 const FIXED_PREFIXES: [&str; 2] = ["limits.history_", "limits.retained_"];
@@ -66,9 +78,9 @@ impl Reloader {
         core.set_limits(new.limits.clone());
         self.entrance.reload(&new);
         // Guarded for as long as they run.
- core.reload_access(access, &guards).await;
-upstreams.apply().await;
-core.access.release_guards(&guards);
+        core.reload_access(access, &guards).await;
+        upstreams.apply().await;
+        core.access.release_guards(&guards);
         Ok(new)
     }
 }

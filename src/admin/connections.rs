@@ -153,7 +153,9 @@ impl Action {
             Self::Subscribe { pattern, is_vouched } => {
                 let authority = if is_vouched { Authority::Signature } else { Authority::Grant };
                 let pattern = Pattern::parse(&pattern).map_err(Refusal::from)?;
-                protocol.assign(pattern, authority, *client)?;
+                client.with_consent(pattern.clone(), |client| {
+                    protocol.assign(pattern, authority, client)
+                })?;
             }
             Self::Unsubscribe { pattern } => {
                 let keys = keys_of(client, &pattern);

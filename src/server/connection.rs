@@ -19,7 +19,11 @@ use super::{
     link::{Link, Transport},
     liveness::{Due, Liveness},
 };
-use crate::{admin::Errands, admission::Stage, client::{Answer, Client}};
+use crate::{
+    admin::Errands,
+    admission::Stage,
+    client::{Answer, Client},
+};
 
 /// How much one turn writes before other connections have theirs.
 const TURN_BYTES: usize = 128 * 1024;

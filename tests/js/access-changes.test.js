@@ -1,14 +1,12 @@
 // Access that changes under a live connection: a fresh token, a revocation, a reload.
 
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
 import { test } from "node:test";
 
-import { WITH_TOKENS, mint, outcome, reload, serveJson } from "./support/access.js";
-import { freePort } from "./support/brokers.js";
+import { HASHES, WITH_TOKENS, mint, outcome, reload, serveJson } from "./support/access.js";
 import { connect } from "./support/clients.js";
 import { lastingFolder, stop } from "./support/history.js";
-import { BINARY, OPEN, TOKENS, startHub } from "./support/hub.js";
+import { OPEN, TOKENS, startHub } from "./support/hub.js";
 import { Inbox, until } from "./support/inbox.js";
 import * as mqtt from "./support/mqtt.js";
 import { App, subscribe } from "./support/pusher.js";
@@ -19,7 +17,6 @@ import * as stomp from "./support/stomp.js";
 
 const ALL = { subscribe: ["#"], publish: ["#"] };
 const anonymous = (patterns, more = "") => `${TOKENS}[auth.anonymous]\nsubscribe = ${JSON.stringify(patterns)}\npublish = ["#"]\n${more}`;
-const hash = (input) => execFileSync(BINARY, ["hash-password"], { input }).toString().trim();
 
 test("a fresh token keeps a connection open past the first one's end", async (t) => {
   const hub = await startHub(t, TOKENS);
@@ -102,7 +99,7 @@ test("a revocation closes a subject's connections and voids its earlier tokens, 
 
 test("a reload closes just the connections whose credentials it no longer takes", async (t) => {
   const user = (password) => `[[auth.users]]\nname = "user"\npassword_hash = "${password}"\npublish = ["a"]\n`;
-  const [account, app] = [user(hash("one")), await serveJson(t, () => ({ allow: true }))];
+  const [account, app] = [user(HASHES.one), await serveJson(t, () => ({ allow: true }))];
   const hub = await startHub(t, TOKENS);
   const token = mint({ ...ALL, jti: "7", iss: "them" });
   for (const [secret, config, cause] of [
@@ -110,7 +107,7 @@ test("a reload closes just the connections whose credentials it no longer takes"
     [token, `${TOKENS}${account}[auth.deny]\ntoken_ids = ["7"]`, /token is on the deny list/],
     [token, `${TOKENS}issuer = "us"\n${account}`, /`iss`/],
     [token, `[auth]\njwt_secret = "another"\n${account}`, /key that signed/],
-    ["one", `${TOKENS}${user(hash("two"))}`, /another password/],
+    ["one", `${TOKENS}${user(HASHES.two)}`, /another password/],
     ["one", `${TOKENS}${account}[auth.deny]\nsubjects = ["user"]`, /deny list/],
     [undefined, TOKENS + account, /no anonymous access/],
   ]) {
@@ -159,7 +156,7 @@ test("a reload guards a new feed or bridge from those who were there first, and 
   const [wide, exact] = [await connect(t, hub, "sgc"), await connect(t, hub, "sgc")];
   const namesake = await connect(t, hub, "sgc", { token: mint({ sub: "plant" }) });
   await Promise.all([wide.subscribe("#"), exact.subscribe("plant.status"), namesake.subscribe("plant.#")]);
-  const bridge = `[[bridges]]\nname = "plant"\nkind = "mqtt"\nurl = "mqtt://127.0.0.1:${await freePort()}"`;
+  const bridge = `[[bridges]]\nname = "plant"\nkind = "mqtt"\nurl = "${(await serveJson(t, () => ({}))).url.replace("http", "ws")}"`;
   assert.ok(await reload(hub, `${base}[[feeds]]\nname = "market"\nkind = "demo"\n${bridge}`));
   for (const { ended, messages } of [exact, namesake]) {
     assert.match(await ended, /not allowed to subscribe/);

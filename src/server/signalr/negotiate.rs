@@ -44,5 +44,5 @@ pub(super) async fn negotiate(
     if stateful {
         answer["useStatefulReconnect"] = true.into();
     }
-Ok(Json(with_lifetime(answer, &visit.identity)))
+    Ok(Json(with_lifetime(answer, &visit.identity)))
 }

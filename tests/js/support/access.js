@@ -11,6 +11,12 @@ import { serve } from "./pusher.js";
 
 export const WITH_TOKENS = PROTOCOLS.filter((protocol) => protocol !== "pusher");
 
+/** Of the passwords "one" and "two", at the lowest cost. */
+export const HASHES = {
+  one: "$argon2id$v=19$m=8,t=1,p=1$P8eqo4O3cX8$O7tUztEdNnVrFtoz7+tCyw",
+  two: "$argon2id$v=19$m=8,t=1,p=1$pj9LBgUulCM$dmnmEDllIkKfi25VE+k0eA",
+};
+
 export const hmac = (secret) => (text) => createHmac("sha256", secret).update(text).digest();
 
 export function jwt(alg, claims, signer, header = {}) {
