@@ -85,15 +85,20 @@ impl Client {
         self.flush_batch();
         let successor = self.outbox.standing.take_successor();
         if let Some(who) = successor.or_else(|| self.arrival.identity.clone()) {
-            let reviewed = self.core.access.review(&who);
-            let reviewed = reviewed.inspect_err(|_| self.arrival.identity = Some(who.stripped()));
-            (reviewed.and_then(|who| self.renew(who)))
-                .and_then(|()| self.check_subscriptions())
-                .and_then(|()| self.check_consumers())
-                .and_then(|()| self.check_served())
-                .map_err(CloseReason::AccessChanged)?;
+            self.review(&who).map_err(CloseReason::AccessChanged)?;
         }
         self.outbox.standing.catch_up(edition);
         Ok(())
+    }
+
+    fn review(&mut self, who: &Identity) -> Result<(), Refusal> {
+        let reviewed = self.core.access.review(who);
+        let who = reviewed.inspect_err(|_| self.arrival.identity = Some(who.stripped()))?;
+        if self.arrival.identity.as_ref() != Some(&who) {
+            self.renew(who)?;
+        }
+        self.check_subscriptions()?;
+        self.check_consumers()?;
+        self.check_served()
     }
 }
