@@ -20,6 +20,9 @@ pub struct ServerOptions {
     /// ws:// or wss://. Each protocol's usual path is added, unless this has a path of its own
     #[arg(long, default_value = "ws://127.0.0.1:8080", value_parser = parse_url)]
     pub url: Url,
+    /// Where publishers connect, such as another node of a cluster [default: --url]
+    #[arg(long, value_name = "URL", value_parser = parse_url)]
+    pub publish_url: Option<Url>,
     /// What subscribers speak; several, with commas, take turns
     #[arg(long, short, value_delimiter = ',', default_value = "mqtt")]
     pub protocol: Vec<Protocol>,

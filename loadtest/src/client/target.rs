@@ -48,6 +48,13 @@ impl Target {
         Ok(Self { options, tls: Arc::new(tls), name, address })
     }
 
+    /// The server that publishers connect to.
+    pub fn for_publishers(&self) -> Result<Self> {
+        let mut options = self.options.clone();
+        options.url = options.publish_url.take().unwrap_or(options.url);
+        Self::resolve(options)
+    }
+
     /// Mixed protocols take turns.
     pub fn protocol_of(&self, subscriber: usize) -> Protocol {
         self.options.protocol[subscriber % self.options.protocol.len()]

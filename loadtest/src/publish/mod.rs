@@ -73,11 +73,8 @@ struct Schedule {
 }
 
 impl Publishers {
-    pub async fn connect(
-        target: &Arc<Target>,
-        plan: &Arc<Plan>,
-        ledger: &Arc<Ledger>,
-    ) -> Result<Self> {
+    pub async fn connect(target: &Target, plan: &Arc<Plan>, ledger: &Arc<Ledger>) -> Result<Self> {
+        let target = Arc::new(target.for_publishers()?);
         let threads = Threads::start("publisher", plan.publishers)?;
         let mut resting = Vec::new();
         for index in 0..plan.publishers {
