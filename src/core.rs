@@ -46,7 +46,10 @@ pub struct Core {
 
 impl Core {
     pub fn new(config: Config) -> anyhow::Result<Arc<Self>> {
-        let store = Store::open(config.server.data_dir.as_deref())?;
+        // A cluster keeps everything in JetStream, so its nodes may share a file and have no disk.
+        let folder =
+            config.server.data_dir.as_deref().filter(|_| config.cluster.nats_url.is_none());
+        let store = Store::open(folder)?;
         Self::with_store(config, store)
     }
 

@@ -11,6 +11,7 @@ use crate::{
     core::Core,
     reload::Reloader,
     server::Server,
+    store::Store,
     telemetry,
     upstream::roster::Upstreams,
 };
@@ -45,6 +46,13 @@ impl Serve {
         match rlimit::increase_nofile_limit(u64::MAX) {
             Ok(limit) => tracing::debug!(limit, "raised the open-file limit"),
             Err(error) => tracing::warn!(%error, "cannot raise the open-file limit"),
+        }
+        let folder = config.server.data_dir.as_deref().filter(|folder| Store::exists(folder));
+        if let Some(folder) = folder.filter(|_| config.cluster.nats_url.is_some()) {
+            tracing::warn!(
+                ?folder,
+                "a cluster does not use this store: `wirehub cluster import` copies it in"
+            );
         }
         if !config.has_access_settings() {
             tracing::warn!(

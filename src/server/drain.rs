@@ -55,6 +55,11 @@ impl Server {
             tracing::warn!(connections, "some clients did not take their last frames in time");
         }
 
+        if let Some(cluster) = self.core.cluster.as_ref().filter(|cluster| cluster.check().is_ok())
+        {
+            // Its members' webhooks are queued only when it hears that they have left.
+            _ = tokio::time::timeout(Duration::from_secs(3), cluster.claims.settled()).await;
+        }
         core.last_call.send_replace(true);
         self.http_stop.send_replace(true);
         _ = tokio::join!(

@@ -34,7 +34,14 @@ secret = "app-secret"
  * Runs a hub with the TOML `config`, or with none if that is null, on a free loopback port, until
  * the test `t` ends. `ulimit` is that command's flags; `env` is more environment variables.
  */
-export async function startHub(t, config = OPEN, { ulimit, env, binary = BINARY } = {}) {
+export const startHub = (...settings) => starter(...settings);
+
+let starter = startOneHub;
+
+/** Makes every test in this process run against whatever `start` starts. */
+export const startHubsWith = (start) => void (starter = start);
+
+export async function startOneHub(t, config = OPEN, { ulimit, env, binary = BINARY } = {}) {
   const folder = await mkdtemp(join(tmpdir(), "wirehub-"));
   const file = join(folder, "wirehub.toml");
   await writeFile(file, config ?? "");
