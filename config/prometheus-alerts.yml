@@ -30,6 +30,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} will soon be unable to accept connections."
 
+      - alert: WirehubFull
+        expr: increase(wirehub_connections_refused_total{limit="total"}[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is at limits.connections, and turns clients away."
+
       - alert: WirehubSlowConsumers
         expr: increase(wirehub_slow_consumers_total[10m]) > 10
         labels: { severity: warning }
@@ -68,3 +74,10 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Webhooks of the Pusher app {{ $labels.app }} were given up."
+
+      - alert: WirehubClusterUnavailable
+        expr: wirehub_cluster_connected == 0 or wirehub_cluster_ready == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} refuses what needs shared state. Its /readyz says why."

@@ -20,7 +20,11 @@ pub use pace::Pace;
 use parking_lot::Mutex;
 use wirehub_protocols::Refusal;
 
-use crate::{access::Identity, config::Limits};
+use crate::{
+    access::Identity,
+    config::Limits,
+    telemetry::{Metric, Tally},
+};
 
 /// Beyond two for each connection that an address may have, since some take two HTTP sockets.
 const SPARE_SOCKETS: u32 = 64;
@@ -34,7 +38,11 @@ pub struct Admission {
     /// A copy of the limit, since it is read for each message. Zero is none.
     publishes_per_second: AtomicU32,
     stage: AtomicU8,
+    turned_away: TurnedAway,
 }
+
+/// Counts the connections that each limit has refused.
+struct TurnedAway(Tally);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
@@ -117,7 +125,9 @@ impl Admission {
         let subject = self.subject(who);
         if subject != seat.subject {
             let mut register = self.register.lock();
-            register.check_count(subject, limits.connections_per_subject, "a subject")?;
+            register
+                .check_count(subject, limits.connections_per_subject, "a subject")
+                .inspect_err(|_| self.turned_away.by("subject"))?;
             subject.into_iter().for_each(|key| register.count(key));
             std::mem::replace(&mut seat.subject, subject).inspect(|old| register.uncount(*old));
         }
@@ -135,7 +145,9 @@ impl Admission {
         let Some(connections) = limits.connections_per_address else { return Ok(None) };
         let limit = connections.saturating_add(connections.get()).saturating_add(SPARE_SOCKETS);
         let (key, mut register) = (self.key(Counted::Sockets(site(address))), self.register.lock());
-        register.check_count(Some(key), Some(limit), "an address, before their handshakes,")?;
+        register
+            .check_count(Some(key), Some(limit), "an address, before their handshakes,")
+            .inspect_err(|_| self.turned_away.by("address"))?;
         register.count(key);
         Ok(Some(Waiting(self.register.clone(), key)))
     }
@@ -163,14 +175,20 @@ impl Admission {
 
     fn check_seat(&self, register: &Register, seat: &Seat, limits: &Limits) -> Result<(), Refusal> {
         if register.total >= limits.connections.get() {
+            self.turned_away.by("total");
             let cause = format!("the hub has its limit of {} connections", limits.connections);
             return Err(Refusal::Unavailable(cause));
         }
-        register.check_count(Some(seat.address), limits.connections_per_address, "an address")?;
-        register.check_count(seat.subject, limits.connections_per_subject, "a subject")?;
+        register
+            .check_count(Some(seat.address), limits.connections_per_address, "an address")
+            .inspect_err(|_| self.turned_away.by("address"))?;
+        register
+            .check_count(seat.subject, limits.connections_per_subject, "a subject")
+            .inspect_err(|_| self.turned_away.by("subject"))?;
         match self
             .connect_rates(seat, limits)
             .find(|(key, rate, _)| !register.is_within(*key, *rate))
+            .inspect(|_| self.turned_away.by("rate"))
         {
             Some((_, rate, who)) => Err(Refusal::OverLimit(format!(
                 "{who} may open at most {rate} connections a second"
@@ -219,6 +237,19 @@ impl Seat {
 impl Drop for Waiting {
     fn drop(&mut self) {
         self.0.lock().uncount(self.1);
+    }
+}
+
+impl Default for TurnedAway {
+    fn default() -> Self {
+        let metric = Metric::new("connections_refused_total", "Connections refused by a limit.");
+        Self(metric.tally("limit", &["total", "address", "subject", "rate"]))
+    }
+}
+
+impl TurnedAway {
+    fn by(&self, limit: &'static str) {
+        self.0.add(limit, 1);
     }
 }
 

@@ -82,6 +82,7 @@ pub fn observe(core: &Arc<Core>) {
         .read(core, |core| core.metrics.feed_frames.get());
     core.broker.observe();
     core.breakers.observe();
+    core.cluster.iter().for_each(super::cluster::observe);
 }
 
 impl Counter {

@@ -1,5 +1,6 @@
 //! Logs, metrics and traces. All three belong to the process, and do nothing until it starts them.
 
+mod cluster;
 mod export;
 mod instrument;
 mod logs;
