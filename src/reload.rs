@@ -19,9 +19,6 @@ const LIVE_KEYS: &[&str] = &[
     "tls.key",
 ];
 
-/// Those among them that the broker reads only at the start.
-const FIXED_PREFIXES: [&str; 2] = ["limits.history_", "limits.retained_"];
-
 type Load = Arc<dyn Fn() -> anyhow::Result<Config> + Send + Sync>;
 
 pub struct Reloader {
@@ -75,6 +72,7 @@ impl Reloader {
         let upstreams = Changes::prepare(core, &new)?;
 
         // Then the changes, none of which can fail.
+        core.broker.set_limits(&new.limits);
         core.set_limits(new.limits.clone());
         self.entrance.reload(&new);
         // Guarded for as long as they run.
@@ -87,6 +85,5 @@ impl Reloader {
 
 fn is_live(key: &str) -> bool {
     let steps = || key.split(['.', '[']).filter(|step| !step.ends_with(']'));
-    !FIXED_PREFIXES.iter().any(|fixed| key.starts_with(fixed))
-        && LIVE_KEYS.iter().any(|live| steps().take(live.split('.').count()).eq(live.split('.')))
+    LIVE_KEYS.iter().any(|live| steps().take(live.split('.').count()).eq(live.split('.')))
 }

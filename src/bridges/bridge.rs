@@ -99,7 +99,7 @@ impl Bridge {
     /// A message on `NAME.in.name`, for [`Self::accept`]. `None`, and told as lost, if the hub
     /// cannot carry it.
     pub fn inward(&self, name: &str, payload: impl Into<Bytes>) -> Option<Message> {
-        let (payload, limit) = (payload.into(), self.core().config.limits.message_bytes.get());
+        let (payload, limit) = (payload.into(), self.core().limits().message_bytes.get());
         let cause = match Channel::literal(&format!("{}{name}", self.0.in_prefix)) {
             Ok(channel) if payload.len() <= limit => return Some(Message::new(channel, payload)),
             Ok(_) => format!("it is larger than the limit of {limit} bytes"),

@@ -49,7 +49,12 @@ use self::{
     congestion::Waiters, demand::Demand, history::History, index::Index, lanes::Lanes,
     queues::Queues, retained::Retained,
 };
-use crate::{clock, config::Config, store::Store, telemetry::Counter};
+use crate::{
+    clock,
+    config::{Config, Limits},
+    store::Store,
+    telemetry::Counter,
+};
 
 /// How many leading segments of a channel a grant must spell out for a wildcard to hear it.
 pub type GuardDepth = Box<dyn Fn(&Channel) -> usize + Send + Sync>;
@@ -114,6 +119,11 @@ impl Broker {
         }))
     }
 
+    pub fn set_limits(&self, limits: &Limits) {
+        self.retained.set_limits(limits);
+        self.history.set_limits(limits);
+    }
+
     /// Whether there is room for what `message` asks the hub to keep.
     pub fn admit(&self, message: &Message) -> Result<(), Refusal> {
         if let Some(peers) = self.peers.get() {
@@ -135,11 +145,10 @@ impl Broker {
         new: &[Interest],
         replay: Option<&str>,
     ) -> usize {
-        // A search locks publishers out, and a closed outbox would take nothing from it.
+        // A search is costly, and a closed outbox would take nothing from it.
         let replayed = match replay.filter(|_| !outbox.is_closed()) {
             Some(key) => {
-                let retained = self.retained.lock_for(new);
-                let values = retained.matching(new, &self.guard_depth);
+                let (_locked, values) = self.retained.search(new, &self.guard_depth);
                 let count = values.len();
                 // Queued first: a plain message that is published meanwhile must not overtake them.
                 if let Some(interest) = new.first().filter(|_| count > 0) {

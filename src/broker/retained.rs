@@ -1,12 +1,13 @@
 //! What each channel keeps for its later subscribers: its last value or its state, and the
 //! messages that ask for all to be kept. State is in memory only; the rest is also stored.
 
+mod search;
+
 use std::{
     collections::BTreeMap,
-    ops::Bound,
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
 };
 
@@ -31,9 +32,10 @@ type Shard = BTreeMap<Channel, Slot>;
 pub struct Retained {
     shards: Shards<Shard>,
     store: Arc<Store>,
-    max_count: usize,
-    max_bytes: usize,
-    max_age_millis: u64,
+    searches: search::Searches,
+    max_count: AtomicUsize,
+    max_bytes: AtomicUsize,
+    max_age_millis: AtomicU64,
     count: AtomicUsize,
     bytes: AtomicUsize,
 }
@@ -57,6 +59,7 @@ struct Slot {
     all: Vec<Value>,
 }
 
+#[derive(Clone)]
 struct Value {
     message: Arc<Message>,
     /// Unix milliseconds.
@@ -69,12 +72,14 @@ impl Retained {
         let retained = Self {
             shards: Shards::default(),
             store: store.clone(),
-            max_count: limits.retained_values.get(),
-            max_bytes: limits.retained_bytes.get(),
-            max_age_millis: u64::from(limits.retained_seconds.get()) * 1000,
+            searches: search::Searches::default(),
+            max_count: AtomicUsize::new(0),
+            max_bytes: AtomicUsize::new(0),
+            max_age_millis: AtomicU64::new(0),
             count: AtomicUsize::new(0),
             bytes: AtomicUsize::new(0),
         };
+        retained.set_limits(limits);
         let mut locked = Locked { retained: &retained, shards: retained.shards.lock_all() };
         for record in store.scan(Fields::key(Space::Retained).as_bytes(), &[])? {
             let (_, value) = record?;
@@ -85,6 +90,13 @@ impl Retained {
         }
         drop(locked);
         Ok(retained)
+    }
+
+    /// The values that are already kept stay, each for as long as it was to.
+    pub fn set_limits(&self, limits: &Limits) {
+        self.max_count.store(limits.retained_values.get(), Relaxed);
+        self.max_bytes.store(limits.retained_bytes.get(), Relaxed);
+        self.max_age_millis.store(u64::from(limits.retained_seconds.get()) * 1000, Relaxed);
     }
 
     /// How many values there are, and their bytes.
@@ -102,7 +114,7 @@ impl Retained {
         let channel = &message.channel;
         let replaced = self.lock_channel(channel).last(channel).map(|old| old.size());
         let replaced = replaced.filter(|_| keeping == Keeping::Last);
-        let (count, bytes) = (self.max_count, self.max_bytes);
+        let (count, bytes) = (self.max_count.load(Relaxed), self.max_bytes.load(Relaxed));
         if replaced.is_none() && self.count.load(Relaxed) >= count {
             Err(Refusal::OverLimit(format!("the hub already retains its limit of {count} values")))
         } else if replaced < Some(message.size())
@@ -177,6 +189,7 @@ impl Retained {
     }
 
     fn uncount(&self, value: &Value) {
+        self.searches.note_dropped(value);
         self.count.fetch_sub(1, Relaxed);
         self.bytes.fetch_sub(value.message.size(), Relaxed);
     }
@@ -230,48 +243,21 @@ impl Locked<'_> {
         (value.expires_at > clock::unix_millis()).then_some(&value.message)
     }
 
-    /// The live values that any of `interests` may hear, each once, oldest first.
-    pub fn matching(&self, interests: &[Interest], guard_depth: &GuardDepth) -> Vec<Arc<Message>> {
-        let mut slots = Vec::new();
-        for Interest { pattern, clearance, .. } in interests {
-            if let Pattern::Exact(channel) = pattern {
-                slots.extend(self.shards.of(channel).get(channel));
-                continue;
-            }
-            let prefix = pattern.spelled_segments().join(".");
-            for shard in self.shards.iter() {
-                let candidates =
-                    shard.range::<str, _>((Bound::Included(&*prefix), Bound::Unbounded));
-                let heard = candidates
-                    .take_while(|(channel, _)| channel.as_str().starts_with(&prefix))
-                    .filter(|(channel, _)| {
-                        pattern.matches(channel) && guard_depth(channel) <= usize::from(*clearance)
-                    });
-                slots.extend(heard.map(|(_, slot)| slot));
-            }
-        }
-        let now = clock::unix_millis();
-        let values = slots.into_iter().flat_map(|slot| slot.all.iter().chain(&slot.last));
-        let mut values: Vec<_> = values
-            .filter(|value| value.expires_at > now)
-            .map(|value| value.message.clone())
-            .collect();
-        values.sort_unstable_by_key(|value| value.id);
-        values.dedup_by_key(|value| value.id);
-        values
-    }
-
     fn insert(&mut self, mut message: Message, keeping: Keeping, kept_at: u64) {
         let retained = self.retained;
         message.replayed = true;
         retained.count.fetch_add(1, Relaxed);
         retained.bytes.fetch_add(message.size(), Relaxed);
         // State lasts for as long as its source keeps it up to date.
-        let too_old_at =
-            if keeping == Keeping::State { u64::MAX } else { kept_at + retained.max_age_millis };
+        let too_old_at = if keeping == Keeping::State {
+            u64::MAX
+        } else {
+            kept_at + retained.max_age_millis.load(Relaxed)
+        };
         let expires_at = too_old_at.min(message.extras().expires_at.unwrap_or(u64::MAX));
         let slot = self.shards.of_mut(&message.channel).entry(message.channel.clone()).or_default();
         let value = Value { message: Arc::new(message), expires_at };
+        retained.searches.note_kept(&value);
         if keeping == Keeping::All {
             slot.all.push(value);
         } else if let Some(old) = slot.last.replace(value) {

@@ -44,6 +44,11 @@ impl<T> Shards<T> {
         self.shards.iter().map(Mutex::lock)
     }
 
+    #[cfg(test)]
+    pub fn is_locked(&self, channel: &Channel) -> bool {
+        self.shards[self.bit_of(channel).trailing_zeros() as usize].is_locked()
+    }
+
     fn lock_set(&self, set: ShardSet) -> Locked<'_, T> {
         let numbers =
             (0..SHARDS - set.leading_zeros() as usize).filter(|number| set >> number & 1 == 1);

@@ -40,6 +40,10 @@ test("a reload applies limits to open connections, and names what needs a restar
   await assert.rejects(client.subscribe("b"), /at most 1 subscriptions/);
   assert.doesNotMatch(await reload(hub, OPEN), /restart/);
   await client.subscribe("b");
+
+  await reload(hub, `${OPEN}\n[limits]\nretained_values = 1`);
+  const retain = async (channel) => (await hub.publish(channel, "x", { retain: true })).status;
+  assert.deepEqual([await retain("a"), await retain("b")], [200, 429]);
 });
 
 test("SIGTERM delivers what is queued, and tells each client to reconnect", async (t) => {

@@ -22,7 +22,7 @@ use super::shards::{Locked, Shards};
 use super::{Holding, survey::Surveyor};
 use crate::{
     clock,
-    config::Config,
+    config::{Config, Limits},
     store::{Store, Writes},
 };
 
@@ -130,6 +130,10 @@ impl History {
     /// Brings the history that is in memory back within its totals. No log may be locked.
     pub(super) fn make_room(&self) {
         self.room.make(&self.shards, &self.store);
+    }
+
+    pub(super) fn set_limits(&self, limits: &Limits) {
+        self.room.set_limits(limits);
     }
 
     /// Drops what is too old.

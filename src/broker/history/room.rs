@@ -9,7 +9,7 @@ use wirehub_protocols::Refusal;
 use super::{Shard, log::Log};
 use crate::{
     broker::shards::Shards,
-    config::{Config, channels::Policy},
+    config::{Config, Limits, channels::Policy},
     store::Store,
 };
 
@@ -22,21 +22,30 @@ pub struct Room {
     making: Mutex<()>,
 }
 
+#[derive(Default)]
 struct Total {
     used: AtomicU64,
-    limit: u64,
+    limit: AtomicU64,
 }
 
 impl Room {
     pub fn new(Config { limits, channels, .. }: &Config) -> Self {
-        let total = |limit: usize| Total { used: AtomicU64::new(0), limit: limit as u64 };
-        Self {
-            durable_channels: total(limits.history_channels.get()),
-            memory_channels: total(limits.history_channels.get()),
-            memory_bytes: total(limits.history_bytes.get()),
+        let room = Self {
+            durable_channels: Total::default(),
+            memory_channels: Total::default(),
+            memory_bytes: Total::default(),
             disk_bytes: channels.iter().map(|_| AtomicU64::new(0)).collect(),
             making: Mutex::default(),
+        };
+        room.set_limits(limits);
+        room
+    }
+
+    pub fn set_limits(&self, limits: &Limits) {
+        for channels in [&self.durable_channels, &self.memory_channels] {
+            channels.limit.store(limits.history_channels.get() as u64, Relaxed);
         }
+        self.memory_bytes.limit.store(limits.history_bytes.get() as u64, Relaxed);
     }
 
     /// Messages are admitted before they are kept, so each publisher can overshoot by one batch.
@@ -51,8 +60,8 @@ impl Room {
                 "history is at the limit of channels[{rule}].disk_bytes, {disk_bytes} bytes"
             )));
         }
-        let Total { used, limit } = &self.durable_channels;
-        if used.load(Relaxed) < *limit || has_log() {
+        let limit = self.durable_channels.limit.load(Relaxed);
+        if self.durable_channels.used.load(Relaxed) < limit || has_log() {
             return Ok(());
         }
         Err(Refusal::OverLimit(format!(
@@ -85,7 +94,7 @@ impl Room {
     /// Whether the place that `log` takes may soon be needed.
     pub fn is_crowded(&self, log: &Log) -> bool {
         let Total { used, limit } = self.channels_like(log);
-        used.load(Relaxed) > limit / 2
+        used.load(Relaxed) > limit.load(Relaxed) / 2
     }
 
     /// Counts the bytes that `change` takes or frees.
@@ -142,12 +151,13 @@ impl Room {
 
 impl Total {
     fn is_over(&self) -> bool {
-        self.used.load(Relaxed) > self.limit
+        self.used.load(Relaxed) > self.limit.load(Relaxed)
     }
 
     /// Making room visits every log, so it makes enough for a while.
     fn goal(&self) -> u64 {
-        self.limit - self.limit / 8
+        let limit = self.limit.load(Relaxed);
+        limit - limit / 8
     }
 }
 
