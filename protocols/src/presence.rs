@@ -30,6 +30,20 @@ pub trait Presence {
 
     /// Tells the application of something that only the protocol can see.
     fn report(&mut self, activity: Activity);
+
+    /// In a cluster, publishes on the channels under a mask that have subscribers only on other nodes.
+    fn spread(&mut self, _spread: Spread) {}
+}
+
+/// A publication to a mask, which has gone to the channels that this node knows of.
+#[derive(Debug)]
+pub struct Spread {
+    /// Its channel is the mask.
+    pub message: Message,
+    /// The channels that are to get no further copy.
+    pub spared: Vec<Channel>,
+    /// How many more may get one.
+    pub limit: usize,
 }
 
 /// A request for a seat on a channel.

@@ -87,6 +87,12 @@ impl Client {
             provider.leave();
         }
     }
+
+    fn await_providers(&mut self) {
+        if let Some(receipt) = self.core.broker.rpc.providers.settled() {
+            self.await_receipt(receipt);
+        }
+    }
 }
 
 impl Calls for Client {
@@ -128,6 +134,7 @@ impl Calls for Client {
         });
         core.broker.rpc.providers.add(name.clone(), provider)?;
         served.insert(name);
+        self.await_providers();
         Ok(())
     }
 
@@ -136,6 +143,7 @@ impl Calls for Client {
             && let Some(name) = served.take(method)
         {
             self.core.broker.rpc.providers.remove(&name, provider);
+            self.await_providers();
         }
     }
 

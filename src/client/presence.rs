@@ -5,12 +5,12 @@ use std::sync::Arc;
 use bytestring::ByteString;
 use smallvec::SmallVec;
 use wirehub_protocols::{
-    Channel, Hub, Refusal,
-    presence::{Activity, Departure, Join, Joined, Presence, UserStatus},
+    Authority, Channel, Hub, Refusal,
+    presence::{Activity, Departure, Join, Joined, Presence, Spread, UserStatus},
 };
 
 use super::Client;
-use crate::broker::presence::{Realm, Seat};
+use crate::broker::presence::{Realm, Seat, Step};
 
 /// Empty for a connection that has entered no realm.
 #[derive(Default)]
@@ -28,6 +28,7 @@ impl Client {
     pub fn enter(&mut self, realm: Arc<dyn Realm>) -> bool {
         let has_room = realm.connect();
         if has_room {
+            self.await_realm(&*realm, Step::Connected);
             self.presence.0 =
                 Some(Box::new(Attendance { realm, seats: SmallVec::new(), user: None }));
         }
@@ -45,6 +46,12 @@ impl Client {
         }
         realm.disconnect();
     }
+
+    fn await_realm(&mut self, realm: &dyn Realm, step: Step) {
+        if let Some(receipt) = realm.settled(step) {
+            self.await_receipt(receipt);
+        }
+    }
 }
 
 impl Presence for Client {
@@ -55,12 +62,17 @@ impl Presence for Client {
             let members = realm.members(&join.channel);
             return Ok(Joined { is_new: false, retained: 0, members });
         };
+        let step = if join.member.is_some() { Step::BecameMember } else { Step::Counted };
+        if step == Step::BecameMember {
+            realm.check()?;
+        }
         let seat = Seat { channel: join.channel.clone(), member: join.member.take().map(Box::new) };
         let mut retained = 0;
         let members = realm.join(self.outbox.id, &seat, &mut || {
             self.subscribe(join.subscription()).map(|count| retained = count)
         })?;
         self.presence.attendance()?.seats.insert(place, seat);
+        self.await_realm(&*realm, step);
         Ok(Joined { is_new: true, retained, members })
     }
 
@@ -84,16 +96,46 @@ impl Presence for Client {
         watchlist: Vec<ByteString>,
     ) -> Result<Vec<UserStatus>, Refusal> {
         let attendance = self.presence.attendance()?;
-        if let Some(other) = attendance.user.replace(user.clone()).filter(|old| *old != user) {
-            attendance.realm.sign_out(self.outbox.id, &other);
+        let realm = attendance.realm.clone();
+        if !watchlist.is_empty() {
+            realm.check()?;
         }
-        Ok(attendance.realm.sign_in(&self.outbox, &user, watchlist))
+        if let Some(other) = attendance.user.replace(user.clone()).filter(|old| *old != user) {
+            realm.sign_out(self.outbox.id, &other);
+        }
+        let statuses = realm.sign_in(&self.outbox, &user, watchlist);
+        self.await_realm(&*realm, Step::Counted);
+        Ok(statuses)
     }
 
     fn report(&mut self, activity: Activity) {
         if let Ok(attendance) = self.presence.attendance() {
             attendance.realm.report(&activity);
         }
+    }
+
+    fn spread(&mut self, Spread { mut message, spared, limit }: Spread) {
+        let (Some(cluster), Ok(who)) = (self.core.cluster.clone(), self.identity().cloned()) else {
+            return;
+        };
+        let core = self.core.clone();
+        message.origin = Some(self.outbox.id);
+        self.await_receipt(Box::pin(async move {
+            let most = spared.len() + limit + 1;
+            let mut channels = cluster.channels_elsewhere(&message.channel, most).await;
+            spared.iter().for_each(|channel| _ = channels.remove(channel));
+            if channels.len() > limit {
+                let cause = "the mask matches too many channels on the cluster's other nodes";
+                return Err(Refusal::OverLimit(cause.into()));
+            }
+            let copies = channels.into_iter().filter_map(|channel| {
+                let mut copy = message.clone();
+                copy.channel = channel;
+                core.admit(&who, Authority::Grant, &copy).is_ok().then_some(copy)
+            });
+            let published = core.broker.publish(&mut copies.collect());
+            published.accepted().await
+        }));
     }
 }
 

@@ -39,7 +39,7 @@ type Handler = Arc<dyn Fn(&[u8]) -> BoxFuture<'static, Vec<u8>> + Send + Sync>;
 
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "Refusal")]
-enum RefusalAsJson {
+pub(super) enum RefusalAsJson {
     NoCredentials,
     BadCredentials(String),
     Forbidden(String),

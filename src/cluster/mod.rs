@@ -6,12 +6,16 @@
 mod calls;
 pub mod claims;
 pub mod log;
+mod masks;
 pub mod mirror;
 mod nats;
 mod parcels;
+pub mod presence;
 mod publishing;
 mod relay;
 mod revocations;
+pub mod rooms;
+mod rpc;
 pub mod subject;
 pub mod wire;
 
@@ -23,6 +27,7 @@ use mirror::Mirrors;
 pub use nats::Nats;
 use relay::Relay;
 pub use revocations::SharedRevocations;
+use rpc::Rpc;
 use serde::{Deserialize, Serialize};
 use wirehub_protocols::Refusal;
 
@@ -39,6 +44,7 @@ pub struct Cluster {
     pub mirrors: Arc<Mirrors>,
     pub claims: Arc<Claims>,
     pub relay: Arc<Relay>,
+    pub rpc: Arc<Rpc>,
 }
 
 /// Random for each process, and exact as a JavaScript number.
@@ -54,7 +60,9 @@ impl Cluster {
         let mirrors = Mirrors::new(&nats, &calls, id);
         let claims = Claims::start(&nats, &calls, &mirrors, id, &config.cluster);
         let relay = Relay::start(&nats, &calls, broker, id);
-        let cluster = Arc::new(Self { id, nats, calls, mirrors, claims, relay });
+        let rpc = Rpc::start(&nats, &calls, &claims, broker, id, config);
+        masks::answer(&calls, broker);
+        let cluster = Arc::new(Self { id, nats, calls, mirrors, claims, relay, rpc });
         broker.join(Arc::new(publishing::Publishing::new(&cluster)));
         Ok(Some(cluster))
     }

@@ -1,6 +1,9 @@
 //! WebRTC signalling: AppRTC's room server, and the ways into its relay.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use axum::{
     Extension, Json, Router,
@@ -20,12 +23,14 @@ use wirehub_protocols::{
 use super::{ApiError, Upgrade, Visitor};
 use crate::{
     access::{self, Identity},
+    cluster::rooms::RoomDirectory,
     core::Core,
     telemetry::ProtocolName,
 };
 
 const RELAY_PATH: &str = "/apprtc";
 const CLIENT_ID_LENGTH: usize = 8;
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
 /// A request from someone whom the hub admits.
 struct Caller {
@@ -42,6 +47,10 @@ type Answer = Result<Json<Value>, ApiError>;
 
 pub fn routes(core: &Core) -> Router<Arc<Core>> {
     let Some(config) = &core.config.apprtc else { return Router::new() };
+    let rooms = match &core.cluster {
+        Some(cluster) => swept(config.rooms().listed_in(RoomDirectory::start(cluster))),
+        None => Arc::new(config.rooms()),
+    };
     Router::new()
         .route("/params", get(async |caller: Caller| Json(caller.params(None))))
         .route("/join/{room}", post(join))
@@ -49,7 +58,20 @@ pub fn routes(core: &Core) -> Router<Arc<Core>> {
         .route("/leave/{room}/{client}", post(leave))
         .route(RELAY_PATH, get(socket))
         .route(&format!("{RELAY_PATH}/{{room}}/{{client}}"), post(relay).delete(dismiss))
-        .layer(Extension(Arc::new(config.rooms())))
+        .layer(Extension(rooms))
+}
+
+/// A room that has ended must be free for other nodes, though no request comes here to notice.
+fn swept(rooms: Rooms) -> Arc<Rooms> {
+    let rooms = Arc::new(rooms);
+    let to_sweep = rooms.clone();
+    tokio::spawn(async move {
+        loop {
+            tokio::time::sleep(SWEEP_EVERY).await;
+            to_sweep.sweep(Instant::now());
+        }
+    });
+    rooms
 }
 
 async fn join(caller: Caller, Path(room): Path<String>) -> Answer {
@@ -61,6 +83,11 @@ async fn join(caller: Caller, Path(room): Path<String>) -> Answer {
         Ok(joined) => joined,
         Err(error) => return Ok(refused(&error)),
     };
+    if let Some(listed) =
+        caller.core.cluster.as_ref().and_then(|it| it.claims.settled_if_possible())
+    {
+        listed.await?;
+    }
     let mut params = caller.params(Some(&room));
     params["client_id"] = client.into();
     params["is_initiator"] = joined.is_initiator.to_string().into();
@@ -123,6 +150,7 @@ impl Caller {
         let peer = self.rooms.peer(room, client)?;
         self.core.hearable(&self.who, Authority::Grant, &peer.channel)?;
         self.core.admit(&self.who, Authority::Grant, &peer.message(""))?;
+        self.rooms.check(&peer)?;
         Ok(peer)
     }
 

@@ -6,22 +6,7 @@ import { test } from "node:test";
 import { connect } from "./support/clients.js";
 import { startHub } from "./support/hub.js";
 import { Inbox, until } from "./support/inbox.js";
-import { ANONYMOUS, App, appConfig, startApp, subscribe } from "./support/pusher.js";
-
-async function enter(app, user_id, user_info) {
-  return subscribe(await app.connect({ member: { user_id, user_info } }), "presence-room");
-}
-
-/** Resolves once the user's own channel is subscribed. */
-async function signIn(app, user) {
-  const client = await app.connect({ user });
-  Object.assign(client, { direct: new Inbox(), watched: new Inbox() });
-  client.user.bind("note", client.direct.push);
-  client.user.watchlist.bind_global((name, event) => client.watched.push([name, event.user_ids]));
-  client.signin();
-  await until(() => client.user.serverToUserChannel?.subscribed, "the sign-in");
-  return client;
-}
+import { ANONYMOUS, App, appConfig, enter, signIn, startApp, subscribe } from "./support/pusher.js";
 
 test("members are users, not connections", async (t) => {
   const app = await startApp(t);

@@ -9,4 +9,4 @@ mod rooms;
 mod tests;
 
 pub use collider::Collider;
-pub use rooms::{Joined, Limits, Peer, RoomError, Rooms};
+pub use rooms::{Directory, Joined, Limits, Peer, RoomError, Rooms};

@@ -3,7 +3,7 @@
 use std::{
     collections::HashMap,
     num::NonZeroUsize,
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
 
@@ -24,6 +24,16 @@ pub struct Rooms {
     prefix: Channel,
     limits: Limits,
     table: Mutex<Table>,
+    directory: Option<Arc<dyn Directory>>,
+}
+
+/// Where the rooms of a cluster's nodes are. No call waits.
+pub trait Directory: Send + Sync {
+    /// Refuses a room that another node has.
+    fn check(&self, room: &Channel) -> Result<(), Refusal>;
+
+    /// `room` has begun on this node, or has ended.
+    fn note(&self, room: &Channel, is_here: bool);
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -105,7 +115,21 @@ struct Waiting {
 impl Rooms {
     /// The room `ROOM` is the channel `prefix.ROOM`.
     pub fn new(prefix: Channel, limits: Limits) -> Self {
-        Self { prefix, limits, table: Mutex::default() }
+        Self { prefix, limits, table: Mutex::default(), directory: None }
+    }
+
+    pub fn listed_in(self, directory: Arc<dyn Directory>) -> Self {
+        Self { directory: Some(directory), ..self }
+    }
+
+    /// See [`Directory::check`].
+    pub fn check(&self, peer: &Peer) -> Result<(), Refusal> {
+        self.directory.as_ref().map_or(Ok(()), |directory| directory.check(&peer.channel))
+    }
+
+    /// Ends the rooms whose time is up, as any other call would.
+    pub fn sweep(&self, now: Instant) {
+        drop(self.table(now));
     }
 
     pub fn peer(&self, room: &str, client: &str) -> Result<Peer, Refusal> {
@@ -116,7 +140,7 @@ impl Rooms {
 
     pub fn join(&self, peer: &Peer, now: Instant) -> Result<Joined, RoomError> {
         let mut table = self.table(now);
-        let members = &mut table.open(peer, self.limits, now)?.members;
+        let members = &mut table.open(peer, self, now)?.members;
         if members.len() == CAPACITY {
             return Err(RoomError::Full);
         } else if members.iter().any(|member| member.id == peer.id) {
@@ -151,7 +175,7 @@ impl Rooms {
     /// Returns true if the other peer is listening, so that the signal is to be published.
     /// Otherwise it is kept.
     pub fn relay(&self, from: &Peer, signal: &str, now: Instant) -> Result<bool, RoomError> {
-        self.table(now).open(from, self.limits, now)?.relay(from, signal, self.limits, now)
+        self.table(now).open(from, self, now)?.relay(from, signal, self.limits, now)
     }
 
     /// Drops a client from the relay, with its signals. Returns its socket, which is to be closed.
@@ -171,8 +195,9 @@ impl Rooms {
         connection: ConnectionId,
         now: Instant,
     ) -> Result<Vec<String>, RoomError> {
+        self.check(peer)?;
         let mut table = self.table(now);
-        let room = table.open(peer, self.limits, now)?;
+        let room = table.open(peer, self, now)?;
         let seat = room.seat(peer, now)?;
         if let Socket::Open(_) = seat.socket {
             return Err(RoomError::DuplicateClient);
@@ -194,7 +219,9 @@ impl Rooms {
         let mut table = self.table.lock().unwrap_or_else(PoisonError::into_inner);
         if table.swept.is_none_or(|swept| now >= swept + BETWEEN_SWEEPS) {
             table.swept = Some(now);
-            table.rooms.retain(|_, room| room.outlives(now));
+            for (ended, _) in table.rooms.extract_if(|_, room| !room.outlives(now)) {
+                self.directory.iter().for_each(|directory| directory.note(&ended, false));
+            }
         }
         table
     }
@@ -215,11 +242,15 @@ impl Peer {
 }
 
 impl Table {
-    fn open(&mut self, peer: &Peer, limits: Limits, now: Instant) -> Result<&mut Room, Refusal> {
+    fn open(&mut self, peer: &Peer, of: &Rooms, now: Instant) -> Result<&mut Room, Refusal> {
+        let limits = of.limits;
         if self.rooms.len() >= limits.rooms.get() && !self.rooms.contains_key(&peer.channel) {
             return Err(Refusal::OverLimit(format!("there may be at most {} rooms", limits.rooms)));
         }
-        let empty = || Room { members: Vec::new(), seats: Vec::new(), changed: now };
+        let empty = || {
+            of.directory.iter().for_each(|directory| directory.note(&peer.channel, true));
+            Room { members: Vec::new(), seats: Vec::new(), changed: now }
+        };
         let room = self.rooms.entry(peer.channel.clone()).or_insert_with(empty);
         room.changed = now;
         Ok(room)

@@ -9,7 +9,7 @@ use std::{
 use serde_json::value::RawValue;
 
 use super::Fault;
-use crate::{Message, tables::Change};
+use crate::{Message, presence::Spread, tables::Change};
 
 const MAX_TRANSACTIONS: usize = 64;
 const MAX_SCOPE_BYTES: usize = 2048;
@@ -35,6 +35,7 @@ pub struct Holding {
 #[derive(Default)]
 pub struct Bundle {
     pub messages: Vec<Message>,
+    pub spreads: Vec<Spread>,
     pub changes: Vec<Change>,
     pub ids: Vec<Box<RawValue>>,
     /// Those of `ids` that have had their `sgc@pubrel`.
@@ -219,6 +220,7 @@ impl Digest {
 impl Bundle {
     fn append(&mut self, other: Self) {
         self.messages.extend(other.messages);
+        self.spreads.extend(other.spreads);
         self.changes.extend(other.changes);
         self.ids.extend(other.ids);
         self.released.extend(other.released);

@@ -11,7 +11,7 @@ use super::{
     holding::{Bundle, Digest, Holding},
     reply,
 };
-use crate::{Channel, Hub, Message, Pattern, Qos};
+use crate::{Channel, Hub, Message, Pattern, Qos, presence::Spread};
 
 const MAX_MASK_CHANNELS: usize = 1024;
 const ROLLED_BACK: &str = "the transaction was rolled back";
@@ -135,11 +135,14 @@ impl Sgc {
 
         hub.may_publish(&message)?;
         let (channel, message) = (message.channel.clone(), message.detached());
-        let messages = if is_mask { self.expand(&message, hub)? } else { vec![message] };
+        let (messages, spread) =
+            if is_mask { self.expand(message, hub)? } else { (vec![message], None) };
+        let kept = messages.iter().chain(spread.as_ref().map(|spread| &spread.message));
         let id_bytes = id.map_or(0, |id| size_of::<Bundle>() + id.get().len());
         let bundle = Bundle {
-            bytes: messages.iter().map(Message::size).sum::<usize>() + id_bytes,
+            bytes: kept.map(Message::size).sum::<usize>() + id_bytes,
             messages,
+            spreads: spread.into_iter().collect(),
             ids: id.map(RawValue::to_owned).into_iter().collect(),
             ..Bundle::default()
         };
@@ -150,7 +153,11 @@ impl Sgc {
     }
 
     /// A copy of `message` for each channel under its mask that has a subscriber, where allowed.
-    fn expand(&mut self, message: &Message, hub: &dyn Hub) -> Result<Vec<Message>, Fault> {
+    fn expand(
+        &mut self,
+        message: Message,
+        hub: &dyn Hub,
+    ) -> Result<(Vec<Message>, Option<Spread>), Fault> {
         self.holding().spend_mask(hub.now())?;
         let mask = Pattern::from_mask(message.channel.as_str())?;
         // All the copies are fanned out as one batch.
@@ -160,6 +167,7 @@ impl Sgc {
             let cause = format!("a message of this size may go to at most {limit} channels");
             return Err(Fault::server(cause));
         }
+        let limit = limit - channels.len();
         let copies = channels.into_iter().map(|channel| {
             let mut copy = message.clone();
             copy.channel = channel;
@@ -167,7 +175,10 @@ impl Sgc {
         });
         let is_reached =
             |copy: &Message| copy.channel.as_str() != EVERYONE && hub.may_publish(copy).is_ok();
-        Ok(copies.filter(is_reached).collect())
+        let copies = Vec::from_iter(copies.filter(is_reached));
+        let reached = copies.iter().map(|copy| copy.channel.clone());
+        let spared = reached.chain(Channel::parse(EVERYONE)).collect();
+        Ok((copies, Some(Spread { message, spared, limit })))
     }
 
     fn submit(&mut self, channel: &str, bundle: Bundle, hub: &mut dyn Hub) -> Result<(), Fault> {
@@ -185,6 +196,7 @@ impl Sgc {
             changes => Some((self.follower()?.table(), changes)),
         };
         hub.commit(rows, take(&mut bundle.messages))?;
+        bundle.spreads.drain(..).for_each(|spread| hub.spread(spread));
         bundle.ids.iter().for_each(|id| reply::acknowledgment(id, hub));
         if let Some(holding) = &mut self.holding {
             holding.note_delivered(take(&mut bundle.released));

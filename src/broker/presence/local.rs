@@ -1,95 +1,39 @@
 //! A realm in this node's memory.
 
-use std::{
-    sync::{
-        Arc, Weak,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    time::Duration,
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
 use bytestring::ByteString;
-use dashmap::{DashMap, Entry};
-use foldhash::{HashSet, fast::RandomState};
-use indexmap::IndexMap;
 use parking_lot::Mutex;
 use wirehub_protocols::{
     Channel, ConnectionId, Refusal,
-    presence::{Activity, Change, Departure, Member, Occupancy, UserStatus},
+    presence::{Activity, Departure, Member, Occupancy, UserStatus},
 };
 
-use super::{Realm, Rules, Seat, users::Users};
-use crate::broker::{Broker, Outbox};
+use super::{Realm, Rooms, Rules, Seat, Tell, users::Users};
+use crate::broker::{Broker, Outbox, Receipt};
 
-/// Telling everyone of every change is quadratic, so a larger channel is told only now and then.
-pub const MAX_PROMPTLY_COUNTED: usize = 100;
-pub const COUNT_CROWDS_EVERY: Duration = Duration::from_secs(5);
-
+/// In a cluster, the other nodes' share is added to the public fields.
 pub struct Local {
-    broker: Weak<Broker>,
+    pub connections: AtomicUsize,
+    pub rooms: Arc<Rooms>,
+    pub users: Mutex<Users>,
     rules: Rules,
-    connections: AtomicUsize,
-    /// A change is announced while its room is locked, so all hear changes in the same order.
-    rooms: DashMap<Channel, Room, RandomState>,
-    /// The large channels whose count has changed since they were told it.
-    uncounted: Mutex<HashSet<Channel>>,
-    users: Mutex<Users>,
-}
-
-#[derive(Default)]
-struct Room {
-    connections: usize,
-    /// Each member as their first connection described them, and how many they have.
-    members: IndexMap<ByteString, (Member, usize), RandomState>,
 }
 
 impl Local {
     pub fn start(broker: &Arc<Broker>, rules: Rules) -> Arc<Self> {
-        let realm = Arc::new(Self {
-            broker: Arc::downgrade(broker),
-            rules,
-            connections: AtomicUsize::new(0),
-            rooms: DashMap::default(),
-            uncounted: Mutex::default(),
-            users: Mutex::default(),
-        });
-        if realm.rules.announce_counts {
-            tokio::spawn(count_crowds(Arc::downgrade(&realm)));
-        }
-        realm
-    }
-
-    fn announce(&self, channel: &Channel, change: Change, except: Option<ConnectionId>) {
-        let activity = Activity { channel: channel.clone(), change };
-        if let (Some(mut notice), Some(broker)) = (activity.notice(), self.broker.upgrade()) {
-            notice.extras_mut().except = except;
-            broker.publish(&mut vec![notice]);
-        }
-        self.report(&activity);
-    }
-
-    fn count_changed(&self, channel: &Channel, connections: usize) {
-        if !self.rules.announce_counts {
-            return;
-        }
-        if connections > MAX_PROMPTLY_COUNTED {
-            self.uncounted.lock().insert(channel.clone());
-        } else {
-            self.announce(channel, Change::Count(connections), None);
-        }
-    }
-}
-
-async fn count_crowds(realm: Weak<Local>) {
-    loop {
-        tokio::time::sleep(COUNT_CROWDS_EVERY).await;
-        let Some(realm) = realm.upgrade() else { return };
-        let uncounted = std::mem::take(&mut *realm.uncounted.lock());
-        for room in uncounted.iter().filter_map(|channel| realm.rooms.get(channel)) {
-            if room.connections > MAX_PROMPTLY_COUNTED {
-                realm.announce(room.key(), Change::Count(room.connections), None);
+        let (broker, observer) = (Arc::downgrade(broker), rules.observer.clone());
+        let rooms = Rooms::start(rules.announce_counts, move |activity, except| {
+            if let (Some(mut notice), Some(broker)) = (activity.notice(), broker.upgrade()) {
+                notice.extras_mut().except = except;
+                broker.deliver_here(&mut vec![notice]);
             }
-        }
+            observer.iter().for_each(|observer| observer.observe(&activity));
+        });
+        Arc::new(Self { connections: AtomicUsize::new(0), rooms, users: Mutex::default(), rules })
     }
 }
 
@@ -107,57 +51,14 @@ impl Realm for Local {
     fn join(
         &self,
         connection: ConnectionId,
-        Seat { channel, member }: &Seat,
+        seat: &Seat,
         subscribe: &mut dyn FnMut() -> Result<(), Refusal>,
     ) -> Result<Vec<Member>, Refusal> {
-        let entry = self.rooms.entry(channel.clone());
-        let limit = self.rules.max_members;
-        let has_room_for = |member: &Member| match &entry {
-            Entry::Occupied(room) => {
-                room.get().members.len() < limit || room.get().members.contains_key(&member.id)
-            }
-            Entry::Vacant(_) => limit > 0,
-        };
-        if !member.as_deref().is_none_or(has_room_for) {
-            return Err(Refusal::OverLimit(format!("the channel is full: it has {limit} members")));
-        }
-        subscribe()?;
-
-        let mut room = entry.or_default();
-        room.connections += 1;
-        if room.connections == 1 {
-            self.announce(channel, Change::Occupied, None);
-        }
-        let Some(member) = member.as_deref() else {
-            self.count_changed(channel, room.connections);
-            return Ok(Vec::new());
-        };
-        let (_, seats) = room.members.entry(member.id.clone()).or_insert((member.clone(), 0));
-        *seats += 1;
-        if *seats == 1 {
-            self.announce(channel, Change::MemberAdded(member.clone()), Some(connection));
-        }
-        Ok(room.roster())
+        self.rooms.join(connection, seat, self.rules.max_members, subscribe)
     }
 
-    fn leave(&self, Seat { channel, member }: &Seat, how: Departure) {
-        let Entry::Occupied(mut entry) = self.rooms.entry(channel.clone()) else { return };
-        let room = entry.get_mut();
-        room.connections -= 1;
-        match member {
-            Some(member) => match room.members.get_mut(&member.id) {
-                Some((_, seats @ 2..)) => *seats -= 1,
-                _ => {
-                    room.members.shift_remove(&member.id);
-                    self.announce(channel, Change::MemberRemoved(member.id.clone(), how), None);
-                }
-            },
-            None => self.count_changed(channel, room.connections),
-        }
-        if room.connections == 0 {
-            self.announce(channel, Change::Vacated(how), None);
-            entry.remove();
-        }
+    fn leave(&self, seat: &Seat, how: Departure) {
+        self.rooms.remove(seat, 1, how, Tell::Everyone);
     }
 
     fn sign_in(
@@ -173,8 +74,9 @@ impl Realm for Local {
         self.users.lock().sign_out(connection, user);
     }
 
-    fn terminate(&self, user: &str) {
+    fn terminate(&self, user: &str) -> Option<Receipt> {
         self.users.lock().terminate(user);
+        None
     }
 
     fn report(&self, activity: &Activity) {
@@ -184,25 +86,14 @@ impl Realm for Local {
     }
 
     fn occupancy(&self, channel: &Channel) -> Occupancy {
-        self.rooms.get(channel).map(|room| room.occupancy()).unwrap_or_default()
+        self.rooms.occupancy(channel)
     }
 
     fn channels(&self, prefix: &str) -> Vec<(Channel, Occupancy)> {
-        let rooms = self.rooms.iter().filter(|room| room.key().as_str().starts_with(prefix));
-        rooms.map(|room| (room.key().clone(), room.occupancy())).collect()
+        self.rooms.channels(prefix)
     }
 
     fn members(&self, channel: &Channel) -> Vec<Member> {
-        self.rooms.get(channel).map(|room| room.roster()).unwrap_or_default()
-    }
-}
-
-impl Room {
-    fn occupancy(&self) -> Occupancy {
-        Occupancy { connections: self.connections, members: self.members.len() }
-    }
-
-    fn roster(&self) -> Vec<Member> {
-        self.members.values().map(|(member, _)| member.clone()).collect()
+        self.rooms.members(channel)
     }
 }

@@ -3,6 +3,7 @@
 //! A realm's locks come before all of the broker's others, and publishing takes none of them.
 
 mod local;
+mod rooms;
 #[cfg(test)]
 mod tests;
 mod users;
@@ -16,7 +17,11 @@ use wirehub_protocols::{
     presence::{Activity, Departure, Member, Occupancy, UserStatus},
 };
 
-use super::{Broker, Outbox};
+pub use self::{
+    local::Local,
+    rooms::{Rooms, Tell},
+};
+use super::{Outbox, Receipt};
 
 /// All the hub's realms.
 #[derive(Default)]
@@ -57,7 +62,7 @@ pub trait Realm: Send + Sync {
     fn sign_out(&self, connection: ConnectionId, user: &str);
 
     /// Closes every connection that is signed in as `user`.
-    fn terminate(&self, user: &str);
+    fn terminate(&self, user: &str) -> Option<Receipt>;
 
     /// Tells the observer.
     fn report(&self, activity: &Activity);
@@ -69,6 +74,25 @@ pub trait Realm: Send + Sync {
 
     /// In order of arrival.
     fn members(&self, channel: &Channel) -> Vec<Member>;
+
+    /// Refuses while the replica may be out of date.
+    fn check(&self) -> Result<(), Refusal> {
+        Ok(())
+    }
+
+    /// What the answer to `step` must wait for, so that it is true on every node.
+    fn settled(&self, _step: Step) -> Option<Receipt> {
+        None
+    }
+}
+
+/// Something that a connection has just done in a realm.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    Connected,
+    /// It has signed in, or taken a seat that is only counted.
+    Counted,
+    BecameMember,
 }
 
 /// A connection's place on a channel. Without a member, it is only counted.
@@ -94,14 +118,14 @@ pub trait Observer: Send + Sync {
 }
 
 impl Presence {
-    pub fn add_realm(broker: &Arc<Broker>, rules: Rules) -> Arc<dyn Realm> {
-        let realm = local::Local::start(broker, rules);
-        broker.presence.realms.write().push(realm.clone());
-        realm
+    pub fn add_realm(&self, realm: Arc<dyn Realm>) {
+        self.realms.write().push(realm);
     }
 
     /// The members of a channel, whichever realm has it.
-    pub fn members(&self, channel: &Channel) -> Vec<Member> {
-        self.realms.read().iter().flat_map(|realm| realm.members(channel)).collect()
+    pub fn members(&self, channel: &Channel) -> Result<Vec<Member>, Refusal> {
+        let realms = self.realms.read();
+        realms.iter().try_for_each(|realm| realm.check())?;
+        Ok(realms.iter().flat_map(|realm| realm.members(channel)).collect())
     }
 }

@@ -2,9 +2,10 @@ use parking_lot::Mutex;
 use wirehub_protocols::presence::Change;
 
 use super::{
-    local::{COUNT_CROWDS_EVERY, MAX_PROMPTLY_COUNTED},
+    rooms::{COUNT_CROWDS_EVERY, MAX_PROMPTLY_COUNTED},
     *,
 };
+use crate::broker::Broker;
 
 #[derive(Default)]
 struct Log(Mutex<Vec<Change>>);
@@ -27,7 +28,7 @@ fn realm() -> (Arc<dyn Realm>, Arc<Log>) {
     let log = Arc::new(Log::default());
     let observer = Some(log.clone() as _);
     let rules = Rules { max_connections: None, max_members: 1, announce_counts: true, observer };
-    (Presence::add_realm(&broker, rules), log)
+    (Local::start(&broker, rules), log)
 }
 
 fn seat(member: Option<&str>) -> Seat {

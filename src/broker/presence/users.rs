@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytestring::ByteString;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use wirehub_protocols::{
     CloseReason, ConnectionId, Event,
     presence::{PresenceEvent, UserStatus},
@@ -15,6 +15,8 @@ use crate::broker::Outbox;
 pub struct Users {
     online: ByUser<Session>,
     watchers: ByUser<Arc<Outbox>>,
+    /// Those who are signed in on another node.
+    elsewhere: HashSet<ByteString>,
 }
 
 /// A user with no connections has no entry.
@@ -32,7 +34,7 @@ impl Users {
         user: &ByteString,
         watchlist: Vec<ByteString>,
     ) -> Vec<UserStatus> {
-        if !self.online.contains_key(user) {
+        if !self.is_online(user) {
             self.tell_watchers(user, true);
         }
         let session = Session { outbox: outbox.clone(), watchlist: watchlist.clone() };
@@ -41,7 +43,7 @@ impl Users {
         }
         let watch = |user: ByteString| {
             self.watchers.entry(user.clone()).or_default().insert(outbox.id, outbox.clone());
-            UserStatus { online: self.online.contains_key(&user), user }
+            UserStatus { online: self.is_online(&user), user }
         };
         watchlist.into_iter().map(watch).collect()
     }
@@ -49,15 +51,35 @@ impl Users {
     pub fn sign_out(&mut self, connection: ConnectionId, user: &str) {
         let Some(session) = remove(&mut self.online, user, connection) else { return };
         self.unwatch(&session);
-        if !self.online.contains_key(user) {
+        if !self.is_online(user) {
             self.tell_watchers(&user.into(), false);
         }
+    }
+
+    pub fn note_elsewhere(&mut self, user: &ByteString, is_there: bool) {
+        let has_changed = if is_there {
+            self.elsewhere.insert(user.clone())
+        } else {
+            self.elsewhere.remove(user)
+        };
+        if has_changed && !self.is_here(user) {
+            self.tell_watchers(user, is_there);
+        }
+    }
+
+    /// Whether `user` is signed in on this node.
+    pub fn is_here(&self, user: &str) -> bool {
+        self.online.contains_key(user)
     }
 
     pub fn terminate(&self, user: &str) {
         for session in self.online.get(user).into_iter().flat_map(HashMap::values) {
             session.outbox.close(CloseReason::Terminated);
         }
+    }
+
+    fn is_online(&self, user: &str) -> bool {
+        self.is_here(user) || self.elsewhere.contains(user)
     }
 
     fn unwatch(&mut self, session: &Session) {

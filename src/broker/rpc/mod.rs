@@ -16,8 +16,8 @@ use std::{
 use futures_util::{FutureExt, future::BoxFuture};
 use gauges::{Gauges, Observed};
 use parking_lot::RwLock;
-pub use providers::Provider;
 use providers::Providers;
+pub use providers::{Elsewhere, Provider};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use wirehub_protocols::{
@@ -56,6 +56,7 @@ pub trait Method: Send + Sync {
 }
 
 /// One call, which the caller's `call` grant allows.
+#[derive(Clone)]
 pub struct Request {
     /// Spelled as a channel is, so that grants match it.
     pub method: Channel,
@@ -109,8 +110,13 @@ impl Registry {
 
     /// The hub's own methods come first, then the longest prefix, and only then what clients serve.
     pub fn find(&self, name: &Channel) -> Option<Arc<dyn Method>> {
+        self.find_own(name).or_else(|| self.providers.next(name))
+    }
+
+    /// Like [`Self::find`], without what clients serve.
+    pub fn find_own(&self, name: &Channel) -> Option<Arc<dyn Method>> {
         let own = self.methods.read().get(name.as_str()).cloned();
-        own.or_else(|| self.by_prefix(name)).or_else(|| Some(self.providers.next(name)?))
+        own.or_else(|| self.by_prefix(name))
     }
 
     /// Whether `name` is under a prefix, or starts as one of the hub's own methods does.

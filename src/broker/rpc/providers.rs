@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     future::ready,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
 };
@@ -18,11 +18,29 @@ use wirehub_protocols::{
 };
 
 use super::{Method, Request};
-use crate::broker::Outbox;
+use crate::broker::{Outbox, Receipt};
 
 /// Who serves each method.
 #[derive(Default)]
-pub struct Providers(RwLock<HashMap<Channel, Pool>>);
+pub struct Providers {
+    pools: RwLock<HashMap<Channel, Pool>>,
+    elsewhere: OnceLock<Arc<dyn Elsewhere>>,
+}
+
+/// The providers on a cluster's other nodes. No call waits.
+pub trait Elsewhere: Send + Sync {
+    /// Whether `method` is another user's than `subject`.
+    fn is_taken(&self, method: &Channel, subject: Option<&str>) -> bool;
+
+    /// This node now has `count` providers of `method`.
+    fn offer(&self, method: &Channel, subject: Option<&str>, count: usize);
+
+    /// What the answer to a provider waits for, so that callers on every node find it.
+    fn settled(&self) -> Option<Receipt>;
+
+    /// What takes the next call, unless that is for this node alone to say.
+    fn next(&self, method: &Channel, is_served_here: bool) -> Option<Arc<dyn Method>>;
+}
 
 /// Never empty, and all of one subject. They take calls in turn.
 #[derive(Default)]
@@ -52,26 +70,50 @@ struct Waiting(Arc<Mutex<Unanswered>>, u64);
 
 impl Providers {
     pub fn add(&self, method: Channel, provider: &Arc<Provider>) -> Result<(), Refusal> {
-        let mut pools = self.0.write();
-        let members = &mut pools.entry(method.clone()).or_default().members;
-        if members.first().is_some_and(|first| first.subject != provider.subject) {
+        let (mut pools, subject) = (self.pools.write(), provider.subject.as_deref());
+        if pools.get(&method).is_some_and(|pool| pool.members[0].subject != provider.subject)
+            || self.elsewhere.get().is_some_and(|nodes| nodes.is_taken(&method, subject))
+        {
             return Err(Refusal::Forbidden(format!("serve {method:?}: another user serves it")));
         }
+        let members = &mut pools.entry(method.clone()).or_default().members;
         members.push(provider.clone());
+        self.elsewhere.get().inspect(|nodes| nodes.offer(&method, subject, members.len()));
         Ok(())
     }
 
     pub fn remove(&self, method: &Channel, provider: &Arc<Provider>) {
-        let mut pools = self.0.write();
+        let mut pools = self.pools.write();
         let Some(Pool { members, .. }) = pools.get_mut(method) else { return };
         members.retain(|member| !Arc::ptr_eq(member, provider));
+        let subject = provider.subject.as_deref();
+        self.elsewhere.get().inspect(|nodes| nodes.offer(method, subject, members.len()));
         if members.is_empty() {
             pools.remove(method);
         }
     }
 
-    pub(super) fn next(&self, method: &Channel) -> Option<Arc<Provider>> {
-        let pools = self.0.read();
+    /// Called once, before any client connects.
+    pub fn join(&self, elsewhere: Arc<dyn Elsewhere>) {
+        _ = self.elsewhere.set(elsewhere);
+    }
+
+    /// See [`Elsewhere::settled`].
+    pub fn settled(&self) -> Option<Receipt> {
+        self.elsewhere.get()?.settled()
+    }
+
+    pub(super) fn next(&self, method: &Channel) -> Option<Arc<dyn Method>> {
+        let anywhere = self.elsewhere.get().and_then(|nodes| {
+            let is_served_here = self.pools.read().contains_key(method);
+            nodes.next(method, is_served_here)
+        });
+        anywhere.or_else(|| self.next_here(method))
+    }
+
+    /// The provider on this node whose turn it is.
+    pub fn next_here(&self, method: &Channel) -> Option<Arc<dyn Method>> {
+        let pools = self.pools.read();
         let Pool { members, turn } = pools.get(method)?;
         Some(members[turn.fetch_add(1, Relaxed) % members.len()].clone())
     }

@@ -22,6 +22,7 @@ use wirehub_protocols::Refusal;
 
 use super::{
     Calls, Nats, NodeId,
+    calls::PROMPTLY,
     log::WRITE_PATIENCE,
     mirror::{Change, Mirror, Mirrors, Replica},
     unavailable,
@@ -37,6 +38,7 @@ const LOST: u64 = 0;
 
 pub struct Claims {
     id: NodeId,
+    nats: Arc<Nats>,
     calls: Arc<Calls>,
     mirror: Arc<Mirror>,
     /// Locked before `own`, and held while observers are told.
@@ -81,6 +83,7 @@ impl Claims {
     ) -> Arc<Self> {
         let claims = Arc::new(Self {
             id,
+            nats: nats.clone(),
             calls: calls.clone(),
             mirror: mirrors.open("claims", true),
             view: Mutex::default(),
@@ -114,6 +117,12 @@ impl Claims {
             claims.mirror.everywhere(claims.mirror.sequence()).await
         };
         settling.boxed()
+    }
+
+    /// Like [`Self::settled`], for what goes on without the cluster: it is brief, and never fails.
+    pub fn settled_if_possible(self: &Arc<Self>) -> Option<Receipt> {
+        self.check().and_then(|()| self.nats.check()).ok()?;
+        Some(tokio::time::timeout(PROMPTLY, self.settled()).map(|_| Ok(())).boxed())
     }
 
     /// Tells `observer` of the present claims of `kind`, oldest first, and then of each change.

@@ -48,16 +48,27 @@ pub(super) async fn handle(
 
 impl Tenant {
     async fn execute(&self, command: Command, core: &Core) -> Result<Value, Failure> {
-        let asks_for_info = |triggers: &[Trigger]| triggers.iter().any(|one| one.info.is_some());
+        let needs_counts = match &command {
+            Command::Trigger(triggers) | Command::Batch(triggers) => {
+                triggers.iter().any(|trigger| trigger.info.is_some())
+            }
+            Command::TriggerOnChannel(_) | Command::Terminate { .. } => false,
+            Command::ListChannels { .. }
+            | Command::DescribeChannel { .. }
+            | Command::ListUsers(_) => true,
+        };
+        if needs_counts {
+            self.realm.check()?;
+        }
         Ok(match command {
-            Command::Trigger(triggers) if asks_for_info(&triggers) => {
+            Command::Trigger(triggers) if needs_counts => {
                 let channels = triggers.iter().map(|trigger| {
                     (self.name_of(&trigger.message.channel), self.attributes(trigger))
                 });
                 let answer = json!({ "channels": Map::from_iter(channels) });
                 self.publish(triggers, answer, core).await?
             }
-            Command::Batch(triggers) if asks_for_info(&triggers) => {
+            Command::Batch(triggers) if needs_counts => {
                 let batch = Vec::from_iter(triggers.iter().map(|trigger| self.attributes(trigger)));
                 self.publish(triggers, json!({ "batch": batch }), core).await?
             }
@@ -84,7 +95,9 @@ impl Tenant {
                 json!({ "users": Vec::from_iter(users) })
             }
             Command::Terminate { user } => {
-                self.realm.terminate(&user);
+                if let Some(elsewhere) = self.realm.terminate(&user) {
+                    elsewhere.await?;
+                }
                 json!({})
             }
         })

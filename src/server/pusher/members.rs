@@ -41,5 +41,5 @@ async fn answer(core: &Core, request: &Request) -> Outcome {
     let channel = Channel::parse(&channel).map_err(Refusal::from)?;
     core.readable(&request.caller, &Caller { protocol: "rpc", ..Caller::default() }, &channel)
         .await?;
-    rpc::result(&Answer { members: core.broker.presence.members(&channel) })
+    rpc::result(&Answer { members: core.broker.presence.members(&channel)? })
 }

@@ -21,8 +21,9 @@ use wirehub_protocols::{
 use super::{Connection, Peer, Upgrade, visitor};
 use crate::{
     access::{Caller, Identity},
-    broker::presence::{Presence, Realm, Rules},
+    broker::presence::{Local, Realm, Rules},
     client::{Arrival, Client},
+    cluster::presence::Realms,
     config::pusher::AppConfig,
     core::Core,
     telemetry::ProtocolName,
@@ -45,8 +46,9 @@ type Parameters = Query<Vec<(String, String)>>;
 pub fn routes(core: &Arc<Core>) -> anyhow::Result<Router<Arc<Core>>> {
     members::register(core);
     let mut tenants = Tenants::default();
+    let shared = core.cluster.as_ref().map(Realms::start);
     for config in &core.config.pusher.apps {
-        let tenant = Arc::new(Tenant::start(core, config)?);
+        let tenant = Arc::new(Tenant::start(core, config, shared.as_deref())?);
         let settings = tenant.app.settings();
         tenants.by_id.insert(settings.id.clone(), tenant.clone());
         tenants.by_key.insert(settings.key.clone(), tenant.clone());
@@ -89,7 +91,7 @@ async fn connect(
 }
 
 impl Tenant {
-    fn start(core: &Core, config: &AppConfig) -> anyhow::Result<Self> {
+    fn start(core: &Core, config: &AppConfig, shared: Option<&Realms>) -> anyhow::Result<Self> {
         let app = Arc::new(pusher::App::new(core.config.pusher.settings(config)));
         core.access.adopt(app.clone());
         let webhooks = config.webhook_url.as_ref().map(|url| webhooks::start(core, &app, &url.0));
@@ -99,7 +101,12 @@ impl Tenant {
             announce_counts: app.settings().subscription_count,
             observer: webhooks.transpose()?,
         };
-        Ok(Self { app, realm: Presence::add_realm(&core.broker, rules) })
+        let realm: Arc<dyn Realm> = match shared {
+            Some(realms) => realms.add(&app.settings().id, &core.broker, rules),
+            None => Local::start(&core.broker, rules),
+        };
+        core.broker.presence.add_realm(realm.clone());
+        Ok(Self { app, realm })
     }
 }
 

@@ -83,7 +83,7 @@ impl Sessions {
 
     pub fn reserve(&self, identity: Arc<Identity>, stateful: bool) -> SessionId {
         self.expire_reservations();
-        let id = SessionId::random();
+        let id = SessionId::random().marked(stateful);
         self.by_id.insert(
             id,
             Session { identity, carrier: Carrier::Unclaimed { stateful }, outbox: None },
@@ -110,7 +110,7 @@ impl Sessions {
         self.expire_reservations();
         let id = SessionId::parse(id).ok_or_else(unknown)?;
         let (carrier, to_renew) = {
-            let mut session = self.by_id.get_mut(&id).ok_or_else(unknown)?;
+            let mut session = self.by_id.get_mut(&id).ok_or_else(|| self.not_here())?;
             check_succession(&session.identity, identity)?;
             let previous = std::mem::replace(&mut session.identity, identity.clone());
             (session.carrier.clone(), session.outbox.clone().filter(|_| previous != *identity))
@@ -127,6 +127,12 @@ impl Sessions {
         self.by_id
             .get(&id)
             .is_none_or(|it| it.outbox.as_ref().is_some_and(|outbox| outbox.is_closed()))
+    }
+
+    /// Whether `id` may be another node's, and needs nothing of that node to open a WebSocket.
+    pub fn is_free_to_adopt(&self, id: &str) -> bool {
+        let is_stray = |id: SessionId| !id.is_stateful() && !self.by_id.contains_key(&id);
+        self.core.cluster.is_some() && SessionId::parse(id).is_some_and(is_stray)
     }
 
     /// Gives a connection its transport, unless another request has just done so.
@@ -177,6 +183,15 @@ impl Sessions {
         })
     }
 
+    fn not_here(&self) -> ApiError {
+        let cause = "no connection on this node has this id: it may have ended, or be on another. \
+            In a cluster, all the requests of a connection must be routed to one node";
+        self.core
+            .cluster
+            .as_ref()
+            .map_or_else(unknown, |_| ApiError::new(StatusCode::NOT_FOUND, cause))
+    }
+
     fn expire_reservations(&self) {
         let now = Instant::now();
         let mut reservations = self.reservations.lock();
@@ -210,6 +225,16 @@ impl Drop for Registration {
 impl SessionId {
     pub fn random() -> Self {
         Self(rand::random())
+    }
+
+    /// One bit tells any node whether the connection was negotiated as stateful.
+    fn marked(mut self, stateful: bool) -> Self {
+        self.0[0] = self.0[0] & !1 | u8::from(stateful);
+        self
+    }
+
+    fn is_stateful(self) -> bool {
+        self.0[0] & 1 == 1
     }
 
     fn parse(text: &str) -> Option<Self> {

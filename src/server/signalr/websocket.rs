@@ -17,7 +17,7 @@ pub(super) async fn connect(
     visit: Visit,
     upgrade: Upgrade,
 ) -> Result<Response, ApiError> {
-    if visit.parameter("id").is_none_or(|id| id.is_empty()) {
+    if visit.parameter("id").is_none_or(|id| id.is_empty() || sessions.is_free_to_adopt(&id)) {
         return Ok(serve_plain(sessions, &visit, upgrade, None));
     }
     // A later socket must be framed as the first was, so a stateful connection never compresses.

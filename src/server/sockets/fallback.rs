@@ -44,7 +44,8 @@ async fn receive(
     Path(id): Path<String>,
     frame: Bytes,
 ) -> Result<(), ApiError> {
-    let gone = || ApiError::new(StatusCode::NOT_FOUND, "no event stream has this id");
+    let cause = "no event stream has this id (in a cluster, post to the node that has the stream)";
+    let gone = || ApiError::new(StatusCode::NOT_FOUND, cause);
     let inlet = streams.0.get(&id).map(|inlet| inlet.clone()).ok_or_else(gone)?;
     // Room for both first, so that a request that is cancelled leaves neither.
     let for_frame = inlet.frames.reserve().await.map_err(|_| gone())?;

@@ -104,8 +104,8 @@ impl Tickets {
         let live = found.filter(|(identity, expiry)| {
             now < *expiry && identity.expires_at.is_none_or(|end| clock::unix_millis() < end)
         });
-        let cause = || Refusal::BadCredentials("the ticket is unknown, used or expired".into());
-        live.map(|(identity, _)| identity).ok_or_else(cause)
+        let cause = "the ticket is unknown, used or expired (in a cluster, it is good only on the node that gave it)";
+        live.map(|(identity, _)| identity).ok_or_else(|| Refusal::BadCredentials(cause.into()))
     }
 
     fn uncount(&mut self, identity: &Identity) {

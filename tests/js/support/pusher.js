@@ -8,7 +8,7 @@ import Server from "pusher";
 import Client from "pusher-js";
 
 import { startHub, TOKENS } from "./hub.js";
-import { Inbox } from "./inbox.js";
+import { Inbox, until } from "./inbox.js";
 import { openSocket } from "./socket.js";
 
 /** The TOML of one app, whose id, key and secret start with `name`. */
@@ -110,4 +110,19 @@ export async function serve(t, handle) {
   await once(server.listen(0, "127.0.0.1"), "listening");
   t.after(() => server.close().closeAllConnections());
   return `http://127.0.0.1:${server.address().port}`;
+}
+
+export async function enter(app, user_id, user_info) {
+  return subscribe(await app.connect({ member: { user_id, user_info } }), "presence-room");
+}
+
+/** Resolves once the user's own channel is subscribed. */
+export async function signIn(app, user) {
+  const client = await app.connect({ user });
+  Object.assign(client, { direct: new Inbox(), watched: new Inbox() });
+  client.user.bind("note", client.direct.push);
+  client.user.watchlist.bind_global((name, event) => client.watched.push([name, event.user_ids]));
+  client.signin();
+  await until(() => client.user.serverToUserChannel?.subscribed, "the sign-in");
+  return client;
 }

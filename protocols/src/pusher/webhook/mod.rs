@@ -21,7 +21,7 @@ use crate::{
 
 /// How long a client has to come back before its leaving is told, and how close together cache
 /// misses must be to count as one.
-const GRACE: Duration = Duration::from_millis(2500);
+pub const GRACE: Duration = Duration::from_millis(2500);
 const MAX_BATCH_EVENTS: usize = 100;
 /// Express, for one, refuses a body over 100 KB unless told otherwise.
 const MAX_BATCH_BYTES: usize = 64 * 1024;
