@@ -7,7 +7,7 @@ import { test } from "node:test";
 import PusherServer from "pusher";
 
 import { connect } from "./support/clients.js";
-import { OPEN, startHub } from "./support/hub.js";
+import { CAPPED, OPEN, startHub } from "./support/hub.js";
 import { until } from "./support/inbox.js";
 import { connect as connectMqtt, tcpPort, texts } from "./support/mqtt.js";
 import { reload } from "./support/reload.js";
@@ -16,7 +16,6 @@ import { openSocket } from "./support/socket.js";
 
 const limited = (limits) => `${OPEN}\n[proxies]\ntrusted = ["127.0.0.1"]\n[limits]\n${limits}\n`;
 const from = (address) => ({ headers: { "x-forwarded-for": address } });
-const CAPPED = { ulimit: "-d 700000", env: { WIREHUB_SERVER__THREADS: "2" } };
 
 async function stomp(t, hub, destination) {
   const client = await openSocket(t, `${hub.ws}/stomp`);

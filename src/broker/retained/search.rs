@@ -198,7 +198,8 @@ mod tests {
         let interests = [Interest { pattern: Pattern::parse("*.a").unwrap(), voice, clearance: 0 }];
 
         let (locked, found) = retained.search(&interests, &publisher);
-        let present = locked.matching(&interests, &(Box::new(|_: &Channel| 0) as GuardDepth));
+        let unguarded: GuardDepth = Box::new(|_| 0);
+        let present = locked.matching(&interests, &unguarded);
         let ids = |values: &[Arc<Message>]| values.iter().map(|value| value.id).collect::<Vec<_>>();
         assert_eq!(ids(&found), ids(&present));
         assert!(*last_id.lock() > 200);

@@ -30,6 +30,9 @@ key = "app-key"
 secret = "app-secret"
 `;
 
+/** Options for `startHub` that leave the hub 700 MB of memory. */
+export const CAPPED = { ulimit: "-d 700000", env: { WIREHUB_SERVER__THREADS: "2" } };
+
 /**
  * Runs a hub with the TOML `config`, or with none if that is null, on a free loopback port, until
  * the test `t` ends. `ulimit` is that command's flags; `env` is more environment variables.
