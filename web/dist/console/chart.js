@@ -1,24 +1,27 @@
 // A live line chart, drawn by uPlot in the colours of the stylesheet.
 import { el, set } from "./dom.js";
-import { clock } from "./format.js";
+import { clock, sum } from "./format.js";
 const FONT_SIZE = 11;
 const WHOLE_STEPS = Array.from({ length: 13 }, (_, power) => [1, 2, 5].map((step) => step * 10 ** power)).flat();
 export class Chart {
     element;
     plot;
-    constructor({ label, lines, format, span, ceiling }, signal) {
+    isStacked;
+    values = [];
+    constructor({ label, lines, format, span, ceiling, isStacked = false }, signal) {
+        this.isStacked = isStacked;
         this.element = set(el("div.chart"), { role: "img", ariaLabel: label });
-        const paint = (variable) => () => this.resolve(variable);
+        const paint = (variable) => () => this.resolve(`var(${variable})`);
         const font = `${FONT_SIZE}px ${getComputedStyle(document.body).fontFamily}`;
         const axis = { stroke: paint("--muted"), font, ticks: { show: false } };
-        const series = lines.map(({ label, color }) => ({
+        const series = lines.map(({ label, color }, index) => ({
             label,
             stroke: paint(color),
-            fill: (plot) => fade(plot, this.resolve(color)),
+            fill: (plot) => (isStacked ? this.resolve(`color-mix(in srgb, var(${color}) 22%, var(--surface))`) : fade(plot, paint(color)())),
             width: 1.75,
             points: { show: false },
-            value: (plot, value, index, hovered) => {
-                const shown = hovered === null ? plot.data[index]?.at(-1) : value;
+            value: (_plot, _value, _series, hovered) => {
+                const shown = this.values[index]?.at(hovered ?? -1);
                 return typeof shown === "number" ? format(shown) : "–";
             },
         }));
@@ -55,7 +58,8 @@ export class Chart {
     }
     /** `times` are Unix seconds. A line with no values at all is left out of the legend. */
     draw(times, values) {
-        this.plot.setData([times, ...values]);
+        this.values = values;
+        this.plot.setData([times, ...(this.isStacked ? stacked(values) : values)]);
         this.element.querySelectorAll(".u-series:not(.time)").forEach((entry, index) => {
             entry.hidden = values[index]?.every((value) => value === null) ?? true;
         });
@@ -68,10 +72,14 @@ export class Chart {
             this.plot.setSize({ width, height });
     }
     /** A canvas knows neither variables nor `light-dark()`, so the element works the colour out. */
-    resolve(variable) {
-        this.element.style.borderColor = `var(${variable})`;
+    resolve(color) {
+        this.element.style.borderColor = color;
         return getComputedStyle(this.element).borderTopColor || "rgb(0, 0, 0)";
     }
+}
+function stacked(lines) {
+    const height = (first, time) => sum(lines.slice(first).map((line) => line[time] ?? 0));
+    return lines.map((line, index) => line.map((value, time) => (value === null ? null : height(index, time))));
 }
 /** A label too near the left edge would be cut. */
 function timeLabels(plot, marks) {

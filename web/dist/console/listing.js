@@ -2,7 +2,7 @@
 import { Refusal, poll } from "./api.js";
 import { button, el, set, update } from "./dom.js";
 import { isCluster, nodeName } from "./pulse.js";
-import { Notice, messageOf, name } from "./widgets.js";
+import { Notice, name } from "./widgets.js";
 const REFRESH_MS = 2000;
 export class Listing {
     options;
@@ -37,12 +37,15 @@ export class Listing {
         }
         catch (error) {
             // A hub that is away has the banner to say so.
-            if (request === this.latestRequest && error instanceof Refusal)
-                this.notice.show(messageOf(error));
+            if (request !== this.latestRequest || !(error instanceof Refusal))
+                return;
+            this.notice.show(error.message);
+            update(this.placeholder);
         }
     }
     turnTo(trail) {
         this.trail = trail;
+        this.table.parentElement?.scrollTo(0, 0);
         void this.refresh();
     }
     show({ items, unanswered = [], next }) {

@@ -39,6 +39,8 @@ async function beat() {
             hub = entered;
             fill(byId("version"), hub.version);
             showPage();
+            if (token.get())
+                focusHeading();
         }
     }
     catch (error) {
@@ -70,7 +72,8 @@ function showPage() {
         if (!item.ariaCurrent)
             continue;
         document.title = `${item.textContent.trim()} · wirehub`;
-        item.scrollIntoView({ block: "nearest", inline: "center" });
+        // On a phone, the pages are in a row that scrolls.
+        item.parentElement?.scrollTo(item.offsetLeft - (innerWidth - item.offsetWidth) / 2, 0);
     }
 }
 function askForToken(problem) {

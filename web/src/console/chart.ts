@@ -2,7 +2,7 @@
 
 import type UPlot from "../../vendor/uplot/uPlot.js";
 import { el, set } from "./dom.js";
-import { clock } from "./format.js";
+import { clock, sum } from "./format.js";
 
 declare const uPlot: typeof UPlot;
 
@@ -20,7 +20,12 @@ export interface Options {
   span: number;
   /** The axis runs from zero to at least this. Without it, the axis follows the values. */
   ceiling?: number;
+  /** Each line stands on the next, so that equal ones do not hide each other. */
+  isStacked?: boolean;
 }
+
+/** One line's. It is broken at a null. */
+type Values = (number | null)[];
 
 const FONT_SIZE = 11;
 const WHOLE_STEPS = Array.from({ length: 13 }, (_, power) => [1, 2, 5].map((step) => step * 10 ** power)).flat();
@@ -28,20 +33,23 @@ const WHOLE_STEPS = Array.from({ length: 13 }, (_, power) => [1, 2, 5].map((step
 export class Chart {
   readonly element: HTMLElement;
   private readonly plot: UPlot;
+  private readonly isStacked: boolean;
+  private values: Values[] = [];
 
-  constructor({ label, lines, format, span, ceiling }: Options, signal: AbortSignal) {
+  constructor({ label, lines, format, span, ceiling, isStacked = false }: Options, signal: AbortSignal) {
+    this.isStacked = isStacked;
     this.element = set(el("div.chart"), { role: "img", ariaLabel: label });
-    const paint = (variable: string) => (): string => this.resolve(variable);
+    const paint = (variable: string) => (): string => this.resolve(`var(${variable})`);
     const font = `${FONT_SIZE}px ${getComputedStyle(document.body).fontFamily}`;
     const axis = { stroke: paint("--muted"), font, ticks: { show: false } };
-    const series = lines.map(({ label, color }) => ({
+    const series = lines.map(({ label, color }, index) => ({
       label,
       stroke: paint(color),
-      fill: (plot: UPlot) => fade(plot, this.resolve(color)),
+      fill: (plot: UPlot) => (isStacked ? this.resolve(`color-mix(in srgb, var(${color}) 22%, var(--surface))`) : fade(plot, paint(color)())),
       width: 1.75,
       points: { show: false },
-      value: (plot: UPlot, value: number | null, index: number, hovered: number | null) => {
-        const shown = hovered === null ? plot.data[index]?.at(-1) : value;
+      value: (_plot: UPlot, _value: unknown, _series: number, hovered: number | null) => {
+        const shown = this.values[index]?.at(hovered ?? -1);
         return typeof shown === "number" ? format(shown) : "–";
       },
     }));
@@ -82,8 +90,9 @@ export class Chart {
   }
 
   /** `times` are Unix seconds. A line with no values at all is left out of the legend. */
-  draw(times: number[], values: (number | null)[][]): void {
-    this.plot.setData([times, ...values]);
+  draw(times: number[], values: Values[]): void {
+    this.values = values;
+    this.plot.setData([times, ...(this.isStacked ? stacked(values) : values)]);
     this.element.querySelectorAll<HTMLElement>(".u-series:not(.time)").forEach((entry, index) => {
       entry.hidden = values[index]?.every((value) => value === null) ?? true;
     });
@@ -97,10 +106,15 @@ export class Chart {
   }
 
   /** A canvas knows neither variables nor `light-dark()`, so the element works the colour out. */
-  private resolve(variable: string): string {
-    this.element.style.borderColor = `var(${variable})`;
+  private resolve(color: string): string {
+    this.element.style.borderColor = color;
     return getComputedStyle(this.element).borderTopColor || "rgb(0, 0, 0)";
   }
+}
+
+function stacked(lines: Values[]): Values[] {
+  const height = (first: number, time: number): number => sum(lines.slice(first).map((line) => line[time] ?? 0));
+  return lines.map((line, index) => line.map((value, time) => (value === null ? null : height(index, time))));
 }
 
 /** A label too near the left edge would be cut. */

@@ -3,7 +3,7 @@
 import { type List, Refusal, poll } from "./api.js";
 import { type Child, button, el, set, update } from "./dom.js";
 import { isCluster, nodeName } from "./pulse.js";
-import { Notice, messageOf, name } from "./widgets.js";
+import { Notice, name } from "./widgets.js";
 
 export interface Column<T> {
   title: string;
@@ -56,12 +56,15 @@ export class Listing<T> {
       if (request === this.latestRequest) this.show(list);
     } catch (error) {
       // A hub that is away has the banner to say so.
-      if (request === this.latestRequest && error instanceof Refusal) this.notice.show(messageOf(error));
+      if (request !== this.latestRequest || !(error instanceof Refusal)) return;
+      this.notice.show(error.message);
+      update(this.placeholder);
     }
   }
 
   private turnTo(trail: string[]): void {
     this.trail = trail;
+    this.table.parentElement?.scrollTo(0, 0);
     void this.refresh();
   }
 

@@ -45,6 +45,7 @@ async function beat(): Promise<void> {
       hub = entered;
       fill(byId("version"), hub.version);
       showPage();
+      if (token.get()) focusHeading();
     }
   } catch (error) {
     if (signal.aborted) return;
@@ -72,7 +73,8 @@ function showPage(): void {
     item.ariaCurrent = item.hash === `#${name}` ? "page" : null;
     if (!item.ariaCurrent) continue;
     document.title = `${item.textContent.trim()} · wirehub`;
-    item.scrollIntoView({ block: "nearest", inline: "center" });
+    // On a phone, the pages are in a row that scrolls.
+    item.parentElement?.scrollTo(item.offsetLeft - (innerWidth - item.offsetWidth) / 2, 0);
   }
 }
 

@@ -10,7 +10,8 @@ export function channels({ hub: { demoFeed: demo }, parameters, signal }) {
     const publisher = new Publisher();
     const tail = new Tail(signal, (pattern) => {
         history.replaceState(null, "", address("channels", { tail: pattern }));
-        if (!/(^|\.)[*#](\.|$)/.test(pattern))
+        // Nobody can publish on a wildcard, nor in the demo market.
+        if (!/(^|\.)[*#](\.|$)/.test(pattern) && pattern.split(".")[0] !== demo)
             publisher.channel.value = pattern;
     });
     const follow = (pattern) => {
@@ -40,7 +41,7 @@ export function channels({ hub: { demoFeed: demo }, parameters, signal }) {
     if (wanted)
         tail.follow(wanted);
     const side = el("div.column", tail.element, publisher.element);
-    return [heading("Channels", "What is subscribed or kept. Pick one to hear it."), el("div.pairs", card("All channels", [search], listing.element), side)];
+    return [heading("Channels", "What is subscribed or kept. Pick one to hear it."), el("div.pairs.channels", card("All channels", [search], listing.element), side)];
 }
 function subscribers({ name, isWildcard, subscribers }) {
     return isWildcard || subscribers === 0 ? some(subscribers) : link(count(subscribers), "connections", { channel: name });

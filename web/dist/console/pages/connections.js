@@ -64,7 +64,7 @@ export function closes({ signal }) {
         },
         empty: () => empty("No closes to show", "When a connection ends, its reason appears here."),
     }, signal);
-    return [heading("Recent closes", "Why connections have ended. The hub keeps its own closes apart, so a crowd that leaves cannot hide them."), card("The latest first", [by], listing.element)];
+    return [heading("Recent closes", "Who ended each connection, and why."), card("The latest first", [by], listing.element)];
 }
 function isAddress(text) {
     return /^\d{1,3}(\.\d{1,3}){3}$/.test(text) || (text.includes(":") && URL.canParse(`http://[${text}]`));

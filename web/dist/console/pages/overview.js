@@ -4,7 +4,7 @@ import { el, update } from "../dom.js";
 import { bytes, compact, count } from "../format.js";
 import { HISTORY_SECONDS, PROTOCOLS, backlogOf, connectionsOf, onSample, rateOf, samples } from "../pulse.js";
 import { card, facts, heading } from "../widgets.js";
-const SHORTEST_SECONDS = 30;
+const SHORTEST_SECONDS = 15;
 /** Samples further apart than this are not joined: the tab was hidden, or the hub away. */
 const GAP_SECONDS = 5;
 const CONNECTIONS = Object.entries(PROTOCOLS).map(([protocol, label]) => {
@@ -37,7 +37,7 @@ export function figures(nodes) {
     });
 }
 function chartCard(label, lines, format, ceiling, signal) {
-    const chart = new Chart({ label, lines, format, span: SHORTEST_SECONDS, ceiling }, signal);
+    const chart = new Chart({ label, lines, format, span: SHORTEST_SECONDS, ceiling, isStacked: lines === CONNECTIONS }, signal);
     onSample(signal, ({ time: now }) => {
         const recent = samples.filter(({ time }) => time > now - HISTORY_SECONDS);
         const points = recent.flatMap(({ time, nodes }, index) => {

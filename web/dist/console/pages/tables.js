@@ -4,7 +4,9 @@ import { el, fill, link, update } from "../dom.js";
 import { count } from "../format.js";
 import { Listing } from "../listing.js";
 import { badge, card, empty, heading, muted, name } from "../widgets.js";
-export function tables({ parameters, signal }) {
+export function tables({ hub, parameters, signal }) {
+    const tickers = `${hub.demoFeed}.table.tickers`;
+    const example = hub.demoFeed ? [" Feeds have live tables too, such as ", link(name(tickers), "channels", { tail: tickers }), "."] : [];
     const sample = el("div");
     const listing = new Listing({
         columns: [
@@ -22,7 +24,7 @@ export function tables({ parameters, signal }) {
                 fill(sample, rowsOf(chosen, signal));
             return list;
         },
-        empty: () => empty("No stored tables", "Add one to the configuration under ", el("code", "[[datasets]]"), "."),
+        empty: () => empty("No stored tables", "Add one to the configuration under ", el("code", "[[datasets]]"), ".", ...example),
     }, signal);
     return [heading("Tables", "Rows that the hub stores, and keeps in step on every client."), card("Stored tables", [], listing.element), sample];
 }

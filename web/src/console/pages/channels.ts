@@ -22,7 +22,8 @@ export function channels({ hub: { demoFeed: demo }, parameters, signal }: Visit)
   const publisher = new Publisher();
   const tail = new Tail(signal, (pattern) => {
     history.replaceState(null, "", address("channels", { tail: pattern }));
-    if (!/(^|\.)[*#](\.|$)/.test(pattern)) publisher.channel.value = pattern;
+    // Nobody can publish on a wildcard, nor in the demo market.
+    if (!/(^|\.)[*#](\.|$)/.test(pattern) && pattern.split(".")[0] !== demo) publisher.channel.value = pattern;
   });
   const follow = (pattern: string): void => {
     tail.follow(pattern);
@@ -56,7 +57,7 @@ export function channels({ hub: { demoFeed: demo }, parameters, signal }: Visit)
   const wanted = parameters.get("tail");
   if (wanted) tail.follow(wanted);
   const side = el("div.column", tail.element, publisher.element);
-  return [heading("Channels", "What is subscribed or kept. Pick one to hear it."), el("div.pairs", card("All channels", [search], listing.element), side)];
+  return [heading("Channels", "What is subscribed or kept. Pick one to hear it."), el("div.pairs.channels", card("All channels", [search], listing.element), side)];
 }
 
 function subscribers({ name, isWildcard, subscribers }: Channel): Child {

@@ -84,7 +84,7 @@ export function closes({ signal }: Visit): Child[] {
     },
     signal,
   );
-  return [heading("Recent closes", "Why connections have ended. The hub keeps its own closes apart, so a crowd that leaves cannot hide them."), card("The latest first", [by], listing.element)];
+  return [heading("Recent closes", "Who ended each connection, and why."), card("The latest first", [by], listing.element)];
 }
 
 function isAddress(text: string): boolean {

@@ -13,7 +13,7 @@ interface Measure extends Line {
   isOptional?: boolean;
 }
 
-const SHORTEST_SECONDS = 30;
+const SHORTEST_SECONDS = 15;
 /** Samples further apart than this are not joined: the tab was hidden, or the hub away. */
 const GAP_SECONDS = 5;
 
@@ -50,7 +50,7 @@ export function figures(nodes: Reading[]): HTMLElement[] {
 }
 
 function chartCard(label: string, lines: Measure[], format: (value: number) => string, ceiling: number, signal: AbortSignal): HTMLElement {
-  const chart = new Chart({ label, lines, format, span: SHORTEST_SECONDS, ceiling }, signal);
+  const chart = new Chart({ label, lines, format, span: SHORTEST_SECONDS, ceiling, isStacked: lines === CONNECTIONS }, signal);
   onSample(signal, ({ time: now }) => {
     const recent = samples.filter(({ time }) => time > now - HISTORY_SECONDS);
     const points = recent.flatMap(({ time, nodes }, index): { time: number; nodes?: Reading[] }[] => {

@@ -18,7 +18,9 @@ interface Table {
 
 type Row = Record<string, string | number | boolean | null>;
 
-export function tables({ parameters, signal }: Visit): Child[] {
+export function tables({ hub, parameters, signal }: Visit): Child[] {
+  const tickers = `${hub.demoFeed}.table.tickers`;
+  const example = hub.demoFeed ? [" Feeds have live tables too, such as ", link(name(tickers), "channels", { tail: tickers }), "."] : [];
   const sample = el("div");
   const listing = new Listing<Table>(
     {
@@ -36,7 +38,7 @@ export function tables({ parameters, signal }: Visit): Child[] {
         if (chosen && !sample.hasChildNodes()) fill(sample, rowsOf(chosen, signal));
         return list;
       },
-      empty: () => empty("No stored tables", "Add one to the configuration under ", el("code", "[[datasets]]"), "."),
+      empty: () => empty("No stored tables", "Add one to the configuration under ", el("code", "[[datasets]]"), ".", ...example),
     },
     signal,
   );
