@@ -4,7 +4,9 @@ mod administrator;
 mod connections;
 #[cfg(test)]
 mod openapi_tests;
+mod revocations;
 mod tables;
+mod upstreams;
 
 use std::{cmp::Reverse, sync::Arc};
 
@@ -24,7 +26,6 @@ pub use self::administrator::Administrator;
 use super::ApiError;
 use crate::{
     admin::{self, Answers, Question},
-    config::feeds::Origin,
     core::Core,
 };
 
@@ -63,7 +64,9 @@ pub fn routes(core: &Arc<Core>) -> Router<Arc<Core>> {
         .route("/api/admin/channels", get(channels))
         .route("/api/admin/closes", get(closes))
         .merge(connections::routes())
+        .merge(revocations::routes())
         .merge(tables::routes())
+        .merge(upstreams::routes())
         .route("/api/openapi.json", get(([(header::CONTENT_TYPE, "application/json")], OPENAPI)))
         .layer(map_response(async |mut response: Response| {
             let never = HeaderValue::from_static("no-store");
@@ -80,12 +83,12 @@ async fn nodes(State(core): State<Arc<Core>>, _: Administrator) -> Answer<Answer
 async fn hub(State(core): State<Arc<Core>>, _: Administrator) -> Json<Value> {
     let config = &core.config;
     let app = config.pusher.apps.first().map(|app| config.pusher.settings(app));
-    let demo = config.feeds.iter().find(|feed| matches!(feed.origin, Origin::Demo));
+    let demo = upstreams::records(&core, "feed").into_iter().find(|feed| feed["kind"] == "demo");
     Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
         "isOpen": config.is_open_for_trying,
         "pusherKey": app.map(|app| app.key),
-        "demoFeed": demo.map(|feed| &feed.name),
+        "demoFeed": demo.map(|feed| feed["name"].clone()),
     }))
 }
 

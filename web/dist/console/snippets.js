@@ -6,7 +6,7 @@ export function snippetsFor({ isOpen, pusherKey, demoFeed: feed }) {
     const isSecure = url.protocol === "https:";
     const channel = feed ? `${feed}.trades.btcusdt` : "chat.lobby";
     const ifClosed = (text) => (isOpen ? "" : text);
-    const table = feed ? [`table=${feed}.table.tickers`] : [];
+    const table = feed ? [`table=${feed}.table.book.btcusdt`] : [];
     const datasetQuery = [...table, ...(isOpen ? [] : ["access_token=TOKEN"])].join("&");
     const pusher = {
         title: "Pusher",
@@ -88,12 +88,20 @@ socket.onmessage = ({ data }) => console.log(data);`,
         {
             title: "Dataset",
             needs: "A browser, or Node 22",
-            code: `// A live table: its rows, then each change.
-const url = "${ws}/dataset";
+            code: `const url = "${ws}/dataset";
 const socket = new WebSocket(
   url${datasetQuery && ` + "?${datasetQuery}"`},
   "dataset.esegece.com",
 );
+// The rows come unasked. This asks for changes.
+socket.onopen = () => {
+  for (const change of ["update", "delete"]) {
+    socket.send(JSON.stringify({
+      method: "sgc@subscribe",
+      params: { channel: "sgc@dataset@" + change },
+    }));
+  }
+};
 socket.onmessage = ({ data }) => console.log(data);`,
         },
         {

@@ -5,8 +5,8 @@ import { count } from "../format.js";
 import { Listing } from "../listing.js";
 import { badge, card, empty, heading, muted, name } from "../widgets.js";
 export function tables({ hub, parameters, signal }) {
-    const tickers = `${hub.demoFeed}.table.tickers`;
-    const example = hub.demoFeed ? [" Feeds have live tables too, such as ", link(name(tickers), "channels", { tail: tickers }), "."] : [];
+    const book = `${hub.demoFeed}.table.book.btcusdt`;
+    const example = hub.demoFeed ? [" Feeds have live tables too, such as ", link(name(book), "channels", { tail: book }), "."] : [];
     const sample = el("div");
     const listing = new Listing({
         columns: [

@@ -19,8 +19,8 @@ interface Table {
 type Row = Record<string, string | number | boolean | null>;
 
 export function tables({ hub, parameters, signal }: Visit): Child[] {
-  const tickers = `${hub.demoFeed}.table.tickers`;
-  const example = hub.demoFeed ? [" Feeds have live tables too, such as ", link(name(tickers), "channels", { tail: tickers }), "."] : [];
+  const book = `${hub.demoFeed}.table.book.btcusdt`;
+  const example = hub.demoFeed ? [" Feeds have live tables too, such as ", link(name(book), "channels", { tail: book }), "."] : [];
   const sample = el("div");
   const listing = new Listing<Table>(
     {
