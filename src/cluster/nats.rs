@@ -3,9 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, anyhow};
-use async_nats::{Client, Event, connection::State, jetstream};
+use async_nats::{Client, ConnectOptions, Event, ServerAddr, connection::State, jetstream};
 use parking_lot::Mutex;
-use tokio::{runtime::Handle, sync::watch};
+use tokio::{
+    runtime::Handle,
+    sync::{Notify, watch},
+};
 use wirehub_protocols::Refusal;
 
 use super::{NodeId, unavailable};
@@ -13,6 +16,7 @@ use crate::config::cluster::ClusterConfig;
 
 /// A link that answers none of three pings is given up.
 const PING_EVERY: Duration = Duration::from_secs(2);
+const DIAGNOSE_EVERY: Duration = Duration::from_secs(5);
 /// How long one request waits for JetStream, before it is tried again or fails.
 pub const REQUEST_PATIENCE: Duration = Duration::from_secs(2);
 /// Readers run on the connection's own thread, so only one turn's input ever waits for them.
@@ -34,6 +38,7 @@ struct Link {
     /// How many times NATS may have dropped something. It also signals each reconnection.
     losses: watch::Sender<u64>,
     last_error: Mutex<Option<String>>,
+    has_failed_to_connect: Notify,
 }
 
 impl Nats {
@@ -44,7 +49,11 @@ impl Nats {
         };
         let link = Arc::new(Link::default());
         let listener = link.clone();
-        let options = (config.nats_options().map_err(|problem| anyhow!(problem.cause))?)
+        let login = config.nats_options().map_err(|problem| anyhow!(problem.cause))?;
+        let diagnosis = link
+            .clone()
+            .diagnose(login.clone().connection_timeout(REQUEST_PATIENCE), servers.clone());
+        let options = login
             .name(format!("{} {id}", config.name))
             .no_echo()
             .retry_on_initial_connect()
@@ -55,7 +64,10 @@ impl Nats {
             .ping_interval(PING_EVERY)
             .request_timeout(Some(REQUEST_PATIENCE))
             .subscription_capacity(SUBSCRIPTION_CAPACITY)
-            .event_callback(move |event| std::future::ready(listener.hear(event)));
+            .event_callback(move |event| {
+                listener.hear(event);
+                std::future::ready(())
+            });
 
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let (thread, (sender, made)) = (runtime.handle().clone(), std::sync::mpsc::channel());
@@ -67,7 +79,7 @@ impl Nats {
                     (client, jetstream)
                 };
                 _ = sender.send(options.connect(servers).await.map(with_jetstream));
-                std::future::pending::<()>().await
+                diagnosis.await
             })
         })?;
         let (client, jetstream) = made.recv()?.context("cannot use cluster.nats_url")?;
@@ -139,19 +151,33 @@ impl Nats {
 
 impl Link {
     fn hear(&self, event: Event) {
-        let error = match event {
+        match event {
             Event::Connected => {
                 tracing::info!("connected to NATS");
                 *self.last_error.lock() = None;
                 return self.losses.send_modify(|_| {});
             }
             Event::LameDuckMode | Event::Draining | Event::Closed => return,
-            Event::Disconnected => "the connection broke".into(),
-            Event::SlowConsumer(_) => "this node fell behind".into(),
-            Event::ServerError(error) => error.to_string(),
-            Event::ClientError(error) => error.to_string(),
-        };
+            Event::Disconnected => self.note("the connection broke".into()),
+            Event::SlowConsumer(_) => self.note("this node fell behind".into()),
+            Event::ServerError(error) => self.note(error.to_string()),
+            Event::ClientError(_) => self.has_failed_to_connect.notify_one(),
+        }
         self.losses.send_modify(|count| *count += 1);
+    }
+
+    /// When it reconnects, the library tells only the kind of a failure. A first attempt tells why.
+    async fn diagnose(self: Arc<Self>, login: ConnectOptions, servers: Vec<ServerAddr>) {
+        loop {
+            self.has_failed_to_connect.notified().await;
+            if let Err(error) = login.clone().connect(&servers).await {
+                self.note(error.to_string());
+            }
+            tokio::time::sleep(DIAGNOSE_EVERY).await;
+        }
+    }
+
+    fn note(&self, error: String) {
         if self.last_error.lock().replace(error.clone()).as_ref() != Some(&error) {
             tracing::warn!(?error, "trouble with NATS");
         }

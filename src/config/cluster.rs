@@ -3,9 +3,13 @@
 use std::num::NonZeroU8;
 
 use async_nats::ServerAddr;
+use rustls::{
+    crypto::aws_lc_rs,
+    pki_types::{PrivateKeyDer, pem::PemObject},
+};
 use serde::{Deserialize, Deserializer, de::Error};
 
-use super::{FilePath, Problem, Secret, text};
+use super::{FilePath, Problem, Secret, text, tls};
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -100,12 +104,8 @@ impl ClusterConfig {
     }
 
     fn tls(&self) -> Result<Option<rustls::ClientConfig>, Problem> {
-        use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
-
         let certificates = |key, TextFile(pem): &TextFile| {
-            let all = CertificateDer::pem_slice_iter(pem.expose().as_bytes());
-            (all.collect::<Result<Vec<_>, _>>().ok().filter(|all| !all.is_empty()))
-                .ok_or_else(|| Problem::new(key, "the file holds no certificate in PEM"))
+            tls::certificates(pem.expose()).map_err(|cause| Problem::new(key, cause))
         };
         let identity = match (&self.tls_certificate_file, &self.tls_key_file) {
             (None, None) if self.tls_ca_file.is_none() => return Ok(None),
@@ -128,7 +128,11 @@ impl ClusterConfig {
             Some(authorities) => certificates("cluster.tls_ca_file", authorities)?,
             None => rustls_native_certs::load_native_certs().certs,
         });
-        let builder = rustls::ClientConfig::builder().with_root_certificates(roots);
+        let builder =
+            rustls::ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into());
+        let builder =
+            builder.with_safe_default_protocol_versions().expect("aws-lc-rs has them all");
+        let builder = builder.with_root_certificates(roots);
         match identity {
             Some((chain, key)) => (builder.with_client_auth_cert(chain, key).map(Some))
                 .map_err(|error| Problem::new("cluster.tls_key_file", error.to_string())),

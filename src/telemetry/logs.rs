@@ -18,8 +18,8 @@ pub fn start_logs(filter: &str, format: LogFormat) -> anyhow::Result<()> {
     if targets.iter().all(|(target, _)| target != AUDIT) {
         targets = targets.with_target(AUDIT, LevelFilter::INFO);
     }
-    // It traces whole frames, a login among them. Its failures reach a bridge's status anyway.
-    let targets = targets.with_target("lapin", LevelFilter::OFF);
+    // They trace whole frames, a login among them. Their failures are logged by those who use them.
+    let targets = targets.with_targets(["lapin", "async_nats"].map(|it| (it, LevelFilter::OFF)));
     // Below warnings it names the collector's URL, which may hold a secret.
     let level = targets.default_level().unwrap_or(LevelFilter::OFF).min(LevelFilter::WARN);
     let targets = targets.with_target("opentelemetry", level);
