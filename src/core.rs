@@ -66,7 +66,7 @@ impl Core {
             shared_revocations: (cluster.as_ref()).map(|cluster| {
                 SharedRevocations::start(cluster, &access.revocations, &broker.store)
             }),
-            tables: Tables::open(&config, &broker)?,
+            tables: Tables::open(&config, &broker, cluster.as_ref())?,
             rests: Rests::new(breakers.clone()),
             breakers,
             admin: Admin::new(),

@@ -46,6 +46,8 @@ struct Behind {
 pub struct Waiters(Arc<AtomicUsize>);
 
 impl Congestion {
+    pub(super) const NONE: Self = Self(None);
+
     pub(super) fn after(tally: Tally, waiters: &Waiters) -> Self {
         if tally.congested.is_empty() {
             return Self(None);

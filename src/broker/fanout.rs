@@ -40,8 +40,15 @@ struct Topic<'a> {
     state: Option<&'a State>,
 }
 
-/// `messages` is not empty, and all of it leaves out the same connection, or none.
-pub fn deliver(messages: &[Message], index: &Index, guard_depth: &GuardDepth, tally: &mut Tally) {
+/// `messages` is not empty, and all of it leaves out the same connection, or none. Only those
+/// for whom `is_due` holds get any of it.
+pub fn deliver(
+    messages: &[Message],
+    is_due: impl Fn(ConnectionId) -> bool,
+    index: &Index,
+    guard_depth: &GuardDepth,
+    tally: &mut Tally,
+) {
     let except = messages[0].extras().except;
     // Every snapshot is taken before the first push, which is what makes `hears_one_channel` hold.
     let topics = group_by_channel(messages, index);
@@ -55,7 +62,8 @@ pub fn deliver(messages: &[Message], index: &Index, guard_depth: &GuardDepth, ta
         for (voice, members) in groups {
             let run = runs.id_of(topic_id, voice);
             let mut whole_run = None;
-            for (_, member) in members.iter().filter(|(id, _)| Some(**id) != except) {
+            for (_, member) in members.iter().filter(|(id, _)| Some(**id) != except && is_due(**id))
+            {
                 let takes_whole_run = is_only_run || member.outbox.hears_one_channel();
                 if takes_whole_run && !(is_state && member.outbox.is_far_behind()) {
                     tally

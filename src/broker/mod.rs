@@ -13,6 +13,7 @@ mod outbox;
 mod peers;
 mod publish;
 mod published;
+mod replica;
 mod resume;
 mod retained;
 mod run;
@@ -39,8 +40,9 @@ pub use demand::{Source, Want, whole_messages};
 pub use outbox::{Item, Lag, Outbox, Replay, Shared};
 pub use peers::{Peers, Receipt};
 pub use published::Published;
-pub use resume::Resumption;
+pub use resume::{Attach, Pages, Resumption, Stretch, Turned};
 pub use retained::spelled_out;
+pub use retained::stored_values;
 pub use survey::Holding;
 
 use wirehub_protocols::{Channel, Message, Pattern, Refusal};

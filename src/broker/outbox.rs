@@ -19,7 +19,7 @@ use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 use wirehub_protocols::{Channel, CloseReason, ConnectionId, Event, Form, Message, Pattern};
 
-use super::Voice;
+use super::{Pages, Voice};
 use crate::{access::Standing, fifo::Fifo};
 
 /// What an event counts for against the limit, apart from a call's params or result.
@@ -68,6 +68,8 @@ pub struct Replay {
     pub key: Box<str>,
     pub voice: Voice,
     pub messages: Box<dyn Iterator<Item = Arc<Message>> + Send>,
+    /// What follows those, if there is more to fetch.
+    pub pages: Option<Pages>,
     /// The memory that it holds meanwhile.
     pub bytes: usize,
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use wirehub_protocols::{Message, Pattern, Refusal};
+use wirehub_protocols::{Channel, ConnectionId, Message, Pattern, Position, Refusal};
 
-use super::{Broker, Interest, Outbox};
+use super::{Attach, Broker, Interest, Outbox};
 
 /// Resolves when the cluster has done something, or cannot. Dropping it cancels nothing.
 pub type Receipt = BoxFuture<'static, Result<(), Refusal>>;
@@ -18,6 +18,16 @@ pub trait Peers: Send + Sync {
     /// Passes a batch on. It takes out the messages that it will deliver later itself, and the
     /// broker delivers the rest on this node.
     fn publish(&self, messages: &mut Vec<Message>) -> Vec<Receipt>;
+
+    /// Calls `attach` between two live messages of `channel`, which has history, with the backlog of a
+    /// subscriber who is added then.
+    fn resume(
+        &self,
+        channel: &Channel,
+        connection: ConnectionId,
+        since: Position,
+        attach: Attach<'_>,
+    ) -> Result<(), Refusal>;
 
     /// This node has one more subscriber of `pattern`.
     fn listen(&self, pattern: &Pattern);

@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::oneshot;
-use wirehub_protocols::{Channel, Message, Qos};
+use wirehub_protocols::{Channel, ConnectionId, Message, Qos};
 
 use super::{
     Broker, Published,
@@ -46,7 +46,7 @@ impl Broker {
         // No commit can start while this is open.
         drop(writes);
 
-        let congestion = self.fan_out(messages, retained);
+        let congestion = self.fan_out(messages, retained, None, |_| true);
         drop(logs);
         messages.clear();
         self.history.make_room();
@@ -56,9 +56,21 @@ impl Broker {
 
     /// Gives `messages` to this node's subscribers, and empties it. Nothing is stored or passed on.
     pub fn deliver_here(&self, messages: &mut Vec<Message>) -> Published {
+        self.deliver_apart(messages, &[], None)
+    }
+
+    /// Like [`Self::deliver_here`], but not to the sorted connections `passed_over`. What is retained
+    /// ages from `kept_at`, if that is given.
+    pub fn deliver_apart(
+        &self,
+        messages: &mut Vec<Message>,
+        passed_over: &[ConnectionId],
+        kept_at: Option<u64>,
+    ) -> Published {
+        let is_due = |id| passed_over.binary_search(&id).is_err();
         self.give_ids(messages);
         let retained = self.retained.lock_changed_by(messages);
-        let congestion = self.fan_out(messages, retained);
+        let congestion = self.fan_out(messages, retained, kept_at, is_due);
         messages.clear();
         Published::new(congestion, &self.store, Ticket::default(), None)
     }
@@ -80,7 +92,7 @@ impl Broker {
         });
     }
 
-    fn give_ids(&self, messages: &mut [Message]) {
+    pub(super) fn give_ids(&self, messages: &mut [Message]) {
         let first_id = self.take_message_ids(messages.len());
         for (message, id) in messages.iter_mut().zip(first_id..) {
             message.id = id;
@@ -111,13 +123,19 @@ impl Broker {
             messages.iter_mut().for_each(|message| message.set_position(None));
         }
         let retained = self.retained.lock_changed_by(&messages);
-        let congestion = self.fan_out(&mut messages, retained);
+        let congestion = self.fan_out(&mut messages, retained, None, |_| true);
         self.is_release_congested.store(!congestion.is_clear(), Relaxed);
         congestion
     }
 
-    fn fan_out(&self, messages: &mut [Message], mut retained: retained::Locked<'_>) -> Congestion {
-        retained.keep(messages);
+    fn fan_out(
+        &self,
+        messages: &mut [Message],
+        mut retained: retained::Locked<'_>,
+        kept_at: Option<u64>,
+        is_due: impl Fn(ConnectionId) -> bool + Copy,
+    ) -> Congestion {
+        retained.keep(messages, kept_at);
         // State may be conflated for a slow subscriber, but an offset must never be skipped.
         for message in messages.iter_mut().filter(|message| message.extras().position.is_some()) {
             message.extras_mut().state = None;
@@ -125,7 +143,7 @@ impl Broker {
         let mut tally = Tally::default();
         let _lane = self.lanes.enter();
         for batch in messages.chunk_by(|a, b| a.extras().except == b.extras().except) {
-            fanout::deliver(batch, &self.index, &self.guard_depth, &mut tally);
+            fanout::deliver(batch, is_due, &self.index, &self.guard_depth, &mut tally);
         }
         self.traffic.delivered.add(tally.messages);
         self.traffic.delivered_bytes.add(tally.bytes);

@@ -1,10 +1,26 @@
 //! Subscribing from a position: the join of a channel's history with its live traffic.
 
-use std::sync::Arc;
+use std::{
+    future::poll_fn,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, Waker},
+};
 
+use futures_util::{
+    FutureExt, StreamExt, TryFutureExt, TryStreamExt,
+    future::BoxFuture,
+    stream::{self, BoxStream, Peekable},
+};
+use parking_lot::Mutex;
 use wirehub_protocols::{Message, Pattern, Position, Qos, Refusal, State};
 
-use super::{Broker, Interest, Item, Outbox, Replay, retained};
+use super::{Broker, Interest, Item, Outbox, Receipt, Replay, retained};
+
+/// About what a page of a cluster's backlog holds.
+const PAGE_BYTES: usize = 128 * 1024;
+
+type Messages = Box<dyn Iterator<Item = Arc<Message>> + Send>;
 
 pub struct Resumption<'a> {
     pub key: &'a str,
@@ -13,6 +29,28 @@ pub struct Resumption<'a> {
     /// For a subscriber whose QoS 1 and 2 messages come through a queue, and not live: the first
     /// offset that the queue has. The outbox must not be read until all before it are synced.
     pub queued_from: Option<u64>,
+}
+
+/// A backlog that is in a cluster's stream.
+pub struct Stretch {
+    pub gap: Option<Arc<Message>>,
+    /// Whether the subscriber has had the message at a position, or will have it.
+    pub covers: Box<dyn Fn(Position) -> bool + Send>,
+    pub live_from: u64,
+    pub pages: BoxStream<'static, Result<Vec<Arc<Message>>, Refusal>>,
+}
+
+/// Adds a subscriber, whose backlog is yet to be found.
+pub type Attach<'a> = Box<dyn FnOnce(BoxFuture<'static, Result<Stretch, Refusal>>) + 'a>;
+
+/// The parts of a replay that have to be fetched.
+pub struct Pages(Arc<Mutex<Peekable<BoxStream<'static, Result<Messages, Refusal>>>>>);
+
+pub enum Turned {
+    Page(Messages),
+    /// Turn again when this has resolved.
+    NotYet(Receipt),
+    End,
 }
 
 impl Broker {
@@ -28,44 +66,122 @@ impl Broker {
         let [Interest { pattern: Pattern::Exact(channel), voice, .. }] = new else {
             return Err(Refusal::Invalid("only one channel can resume from a position".into()));
         };
-        let mut logs = self.history.lock([channel]);
-        let retained = self.retained.lock_for(new);
-        let mut backlog = logs.backlog(channel, Some(since))?;
-        let live_from = backlog.end().map_or(0, |end| end.offset + 1);
-        let queued_from = queued_from.unwrap_or(live_from);
-        backlog.extend_to(queued_from);
-        let comes_no_other_way = move |mut message: Arc<Message>| {
-            let offset = message.extras().position.map(|position| position.offset);
-            if message.qos == Qos::AtMostOnce {
-                return (offset < Some(live_from)).then_some(message);
-            }
-            // The form skips these like live ones, a turn's worth at a time: there may be millions.
-            if offset >= Some(queued_from) {
-                Arc::make_mut(&mut message).extras_mut().is_backlog = false;
-            }
-            Some(message)
+        let mut count = 0;
+        let mut attach = |replay: Box<
+            dyn FnOnce(&mut Vec<Arc<Message>>) -> (Messages, Option<Pages>) + '_,
+        >| {
+            let (_locked, mut values) = self.retained.search(new, &self.guard_depth);
+            values.retain(|_| wants_retained);
+            let (messages, pages) = replay(&mut values);
+            count = values.len();
+            let held = if pages.is_some() { PAGE_BYTES.min(outbox.limit / 64) } else { 0 };
+            let bytes = size_of_val(&*messages) + size_of_val(&values[..]) + held;
+            let replay = Replay { key: key.into(), voice: voice.clone(), messages, pages, bytes };
+            outbox.push(Item::Replay(Box::new(replay)));
+            self.reindex(outbox, old, new);
         };
 
-        let mut values = retained.matching(new, &self.guard_depth);
-        let is_covered =
-            |value: &Message| value.extras().position.is_some_and(|at| backlog.covers(at));
-        values.retain(|value| wants_retained && !is_covered(value));
-        let count = values.len();
-        // What the history lacks is older than it, but for a snapshot, which is of the present.
-        let is_snapshot =
-            |value: &Arc<Message>| matches!(value.extras().state, Some(State::Snapshot(_)));
-        let (snapshot, older): (Vec<_>, Vec<_>) = values.into_iter().partition(is_snapshot);
-
-        let messages = (backlog.take_gap().into_iter().chain(older))
-            .chain(backlog.filter_map(comes_no_other_way))
-            .chain(snapshot.into_iter().flat_map(retained::spelled_out));
-        let bytes = size_of_val(&messages) + count * size_of::<Arc<Message>>();
-        let replay =
-            Replay { key: key.into(), voice: voice.clone(), messages: Box::new(messages), bytes };
-        outbox.push(Item::Replay(Box::new(replay)));
-        self.reindex(outbox, old, new);
-        drop((retained, logs));
+        if let Some(peers) = self.peers.get().filter(|_| self.history.policy(channel).is_some()) {
+            let attach = |stretch| {
+                attach(Box::new(|values| {
+                    (
+                        Box::new(std::iter::empty()),
+                        Some(Pages::of(stretch, values.clone(), queued_from)),
+                    )
+                }));
+            };
+            peers.resume(channel, outbox.id, since, Box::new(attach))?;
+        } else {
+            let mut logs = self.history.lock([channel]);
+            let mut backlog = logs.backlog(channel, Some(since))?;
+            attach(Box::new(|values| {
+                let live_from = backlog.end().map_or(0, |end| end.offset + 1);
+                let queued_from = queued_from.unwrap_or(live_from);
+                backlog.extend_to(queued_from);
+                let (older, snapshot) = sort_values(values, |at| backlog.covers(at));
+                let messages = (backlog.take_gap().into_iter().chain(older))
+                    .chain(backlog.filter_map(comes_no_other_way(live_from, queued_from)))
+                    .chain(snapshot);
+                (Box::new(messages), None)
+            }));
+        }
         self.retire(outbox, old);
         Ok(count)
+    }
+}
+
+impl Pages {
+    pub fn turn(&self) -> Turned {
+        match self.0.lock().poll_next_unpin(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Some(Ok(page))) => Turned::Page(page),
+            Poll::Ready(Some(Err(refusal))) => {
+                Turned::NotYet(std::future::ready(Err(refusal)).boxed())
+            }
+            Poll::Ready(None) => Turned::End,
+            Poll::Pending => {
+                let pages = self.0.clone();
+                let fetched = poll_fn(move |cx| {
+                    Pin::new(&mut *pages.lock()).poll_peek(cx).map(|page| match page {
+                        Some(Err(refusal)) => Err(refusal.clone()),
+                        _ => Ok(()),
+                    })
+                });
+                Turned::NotYet(fetched.boxed())
+            }
+        }
+    }
+
+    fn of(
+        stretch: BoxFuture<'static, Result<Stretch, Refusal>>,
+        mut values: Vec<Arc<Message>>,
+        queued_from: Option<u64>,
+    ) -> Self {
+        let pages =
+            stretch.map_ok(move |Stretch { gap, covers, live_from, pages }| {
+                let (older, snapshot) = sort_values(&mut values, covers);
+                let filter = comes_no_other_way(live_from, queued_from.unwrap_or(live_from));
+                let page = |messages: Messages| stream::iter([Ok(messages)]);
+                page(Box::new(gap.into_iter().chain(older)))
+                    .chain(pages.map_ok(move |page| {
+                        Box::new(page.into_iter().filter_map(filter)) as Messages
+                    }))
+                    .chain(page(Box::new(snapshot)))
+            });
+        // After a failure it must never end: the live messages behind it would follow a hole.
+        let pages = pages.try_flatten_stream().flat_map(|page| match page {
+            Ok(page) => stream::iter([Ok(page)]).left_stream(),
+            Err(refusal) => stream::repeat_with(move || Err(refusal.clone())).right_stream(),
+        });
+        Self(Arc::new(Mutex::new(pages.boxed().peekable())))
+    }
+}
+
+/// Leaves the retained `values` that a backlog does not cover. Returns those to give before it, and
+/// those to give after: what the history lacks is older than it, but a snapshot is of the present.
+fn sort_values<F: Fn(Position) -> bool>(
+    values: &mut Vec<Arc<Message>>,
+    covers: F,
+) -> (Vec<Arc<Message>>, Messages) {
+    values.retain(|value| !value.extras().position.is_some_and(&covers));
+    let is_snapshot =
+        |value: &Arc<Message>| matches!(value.extras().state, Some(State::Snapshot(_)));
+    let (snapshot, older): (Vec<_>, Vec<_>) = values.iter().cloned().partition(is_snapshot);
+    (older, Box::new(snapshot.into_iter().flat_map(retained::spelled_out)))
+}
+
+fn comes_no_other_way(
+    live_from: u64,
+    queued_from: u64,
+) -> impl Fn(Arc<Message>) -> Option<Arc<Message>> + Copy {
+    move |mut message| {
+        let offset = message.extras().position.map(|position| position.offset);
+        if message.qos == Qos::AtMostOnce {
+            return (offset < Some(live_from)).then_some(message);
+        }
+        // The form skips these like live ones, a turn's worth at a time: there may be millions.
+        if offset >= Some(queued_from) {
+            Arc::make_mut(&mut message).extras_mut().is_backlog = false;
+        }
+        Some(message)
     }
 }

@@ -35,7 +35,7 @@ pub struct Retained {
     searches: search::Searches,
     max_count: AtomicUsize,
     max_bytes: AtomicUsize,
-    max_age_millis: AtomicU64,
+    pub(super) max_age_millis: AtomicU64,
     count: AtomicUsize,
     bytes: AtomicUsize,
 }
@@ -81,11 +81,9 @@ impl Retained {
         };
         retained.set_limits(limits);
         let mut locked = Locked { retained: &retained, shards: retained.shards.lock_all() };
-        for record in store.scan(Fields::key(Space::Retained).as_bytes(), &[])? {
-            let (_, value) = record?;
-            let mut fields = Reader::value(&value)?;
-            let keeping = if fields.flag()? { Keeping::All } else { Keeping::Last };
-            let (kept_at, message) = (fields.number()?, fields.message()?);
+        for value in stored_values(store)? {
+            let (message, kept_at) = value?;
+            let keeping = if message.extras().keep_all { Keeping::All } else { Keeping::Last };
             locked.insert(message, keeping, kept_at);
         }
         drop(locked);
@@ -168,6 +166,12 @@ impl Retained {
         }
     }
 
+    pub fn drop_listed(&self, channel: &Channel, count: usize) {
+        self.lock_channel(channel).edit(channel, |slot| {
+            slot.all.drain(..count.min(slot.all.len())).for_each(|old| self.uncount(&old));
+        });
+    }
+
     pub fn remove_expired(&self, unix_millis: u64) {
         for mut shard in self.shards.each() {
             let mut writes = self.store.writes();
@@ -215,12 +219,12 @@ impl Locked<'_> {
         }
     }
 
-    /// Keeps those of `messages` that ask for it.
-    pub fn keep(&mut self, messages: &[Message]) {
+    /// Keeps those of `messages` that ask for it, as of now or of `kept_at`.
+    pub fn keep(&mut self, messages: &[Message], kept_at: Option<u64>) {
         if self.shards.is_empty() {
             return;
         }
-        let (retained, now) = (self.retained, clock::unix_millis());
+        let (retained, now) = (self.retained, kept_at.unwrap_or_else(clock::unix_millis));
         for message in messages {
             let is_deletion =
                 message.payload.is_empty() && (message.retain || message.extras().keep_all);
@@ -289,11 +293,27 @@ impl Keeping {
     }
 }
 
+/// The values in `store`, by channel, each with when it was kept.
+pub fn stored_values(
+    store: &Store,
+) -> anyhow::Result<impl Iterator<Item = anyhow::Result<(Message, u64)>> + use<>> {
+    Ok(store.scan(Fields::key(Space::Retained).as_bytes(), &[])?.map(|record| {
+        let (_, value) = record?;
+        let mut fields = Reader::value(&value)?;
+        let (keep_all, kept_at, mut message) =
+            (fields.flag()?, fields.number()?, fields.message()?);
+        if keep_all {
+            message.extras_mut().keep_all = true;
+        }
+        Ok((message, kept_at))
+    }))
+}
+
 /// Kept values on their way to a subscriber.
 pub fn replay(key: &str, voice: Voice, values: Vec<Arc<Message>>) -> Item {
     let bytes = size_of_val(&values[..]);
     let messages = Box::new(values.into_iter().flat_map(spelled_out));
-    Item::Replay(Box::new(Replay { key: key.into(), voice, messages, bytes }))
+    Item::Replay(Box::new(Replay { key: key.into(), voice, messages, pages: None, bytes }))
 }
 
 /// A kept value that is a change stands for its whole snapshot.

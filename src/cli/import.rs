@@ -51,8 +51,13 @@ impl ClusterCommand {
 
 /// Returns how many there were of each kind.
 async fn import(
-    _store: &std::sync::Arc<Store>,
-    _core: &std::sync::Arc<Core>,
+    store: &std::sync::Arc<Store>,
+    core: &std::sync::Arc<Core>,
 ) -> anyhow::Result<Vec<(usize, &'static str)>> {
-    Ok(vec![])
+    let cluster = core.cluster.as_ref().context("the cluster did not start")?;
+    Ok(vec![
+        (cluster.history.import(store).await?, "durable messages"),
+        (cluster.retained.import(store).await?, "retained values"),
+        (core.tables.import(store).await?, "rows"),
+    ])
 }

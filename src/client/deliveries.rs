@@ -1,11 +1,17 @@
 //! Moves what waits in a connection's outbox onto its wire.
 
-use std::sync::Arc;
+use std::{
+    ops::ControlFlow::{self, Break, Continue},
+    sync::Arc,
+};
 
-use wirehub_protocols::{CloseReason, Encoded, Event, Flow, Message, Protocol};
+use wirehub_protocols::{CloseReason, Encoded, Event, Message, Protocol};
 
 use super::Client;
-use crate::broker::{Item, Replay, Shared};
+use crate::broker::{Item, Pages, Replay, Shared, Turned};
+
+/// It breaks off when a backlog waits for its next page.
+type Pulling = Result<ControlFlow<()>, CloseReason>;
 
 impl Client {
     /// Pulls until the wire holds `goal` bytes or the outbox is empty. Returns whether the protocol
@@ -31,12 +37,14 @@ impl Client {
             self.wire.set_delivering(true);
             let flow = self.deliver(item, protocol, goal);
             self.wire.set_delivering(false);
-            flow?;
+            if flow?.is_break() {
+                break;
+            }
         }
         Ok(involved)
     }
 
-    fn deliver(&mut self, item: Item, protocol: &mut dyn Protocol, goal: usize) -> Flow {
+    fn deliver(&mut self, item: Item, protocol: &mut dyn Protocol, goal: usize) -> Pulling {
         match item {
             Item::Shared(Shared::Frames(frames)) => self.wire.push(frames),
             Item::Shared(Shared::Personal { deliveries, .. }) => {
@@ -46,7 +54,7 @@ impl Client {
                     }
                 }
             }
-            Item::Replay(replay) => self.replay(replay, protocol, goal)?,
+            Item::Replay(replay) => return self.replay(replay, protocol, goal),
             Item::Event(event) => protocol.handle_event(*event, self)?,
             Item::CatchUp(lag) => {
                 let channel = lag.voice.alias.as_ref().unwrap_or(&lag.channel);
@@ -55,7 +63,7 @@ impl Client {
             }
             Item::Fence => self.wire.release_replies(),
         }
-        Ok(())
+        Ok(Continue(()))
     }
 
     fn replay(
@@ -63,14 +71,25 @@ impl Client {
         mut replay: Box<Replay>,
         protocol: &mut dyn Protocol,
         goal: usize,
-    ) -> Flow {
+    ) -> Pulling {
         let mut frame = Vec::new();
         // Counted too, since a form may skip any number of them.
         for _ in 0..goal / size_of::<Message>() {
             if self.wire.len() >= goal || self.is_holding_deliveries() {
                 break;
             }
-            let Some(mut message) = replay.messages.next() else { return Ok(()) };
+            let Some(mut message) = replay.messages.next() else {
+                match replay.pages.as_ref().map_or(Turned::End, Pages::turn) {
+                    Turned::Page(page) => replay.messages = page,
+                    Turned::End => return Ok(Continue(())),
+                    Turned::NotYet(fetched) => {
+                        self.await_receipt(fetched);
+                        self.outbox.put_back(Item::Replay(replay));
+                        return Ok(Break(()));
+                    }
+                }
+                continue;
+            };
             if message.id == 0 {
                 // Made for this subscriber and never published, as a snapshot's are.
                 Arc::make_mut(&mut message).id = self.core.broker.take_message_ids(1);
@@ -91,6 +110,6 @@ impl Client {
             }
         }
         self.outbox.put_back(Item::Replay(replay));
-        Ok(())
+        Ok(Continue(()))
     }
 }

@@ -29,7 +29,8 @@ impl Tables for Client {
         };
         // What the client published before goes first.
         self.flush_batch();
-        let published = self.writable(table)?.apply_with(changes, messages)?;
+        let mut published = self.writable(table)?.apply_with(changes, messages)?;
+        self.receipts.extend(published.take_receipts());
         self.await_sync(published.ticket());
         if !published.is_clear() {
             self.congested = Some(Box::new(published));

@@ -34,6 +34,7 @@ const WRITE_IN_PROGRESS: [ErrorCode; 2] = [ErrorCode(10164), ErrorCode(10158)];
 pub struct Log {
     nats: Arc<Nats>,
     shape: Shape,
+    adjust: Box<dyn Fn(&mut stream::Config) + Send + Sync>,
     stream: String,
     /// What its subjects start with, the dot included. A key is the rest.
     prefix: String,
@@ -74,11 +75,45 @@ enum Attempt {
     Again(Refusal),
 }
 
+/// Repeats a read through an election, as [`Log::append`] does a write.
+pub async fn patiently<T, F>(nats: &Nats, mut read: impl FnMut() -> F) -> Result<T, Refusal>
+where
+    F: Future<Output = Result<T, Refusal>>,
+{
+    let started = Instant::now();
+    let mut connected_at = started;
+    loop {
+        let outcome = read().await;
+        if nats.is_connected() {
+            connected_at = Instant::now();
+        }
+        if outcome.is_ok()
+            || started.elapsed() > WRITE_PATIENCE
+            || connected_at.elapsed() > RECONNECT_PATIENCE
+        {
+            return outcome;
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}
+
 impl Log {
     pub fn new(nats: &Arc<Nats>, shape: Shape) -> Self {
         let stream = nats.stream_name(shape.kind);
         let prefix = nats.subject(format_args!("{}.", shape.kind));
-        Self { nats: nats.clone(), shape, stream, prefix, made: Default::default() }
+        Self {
+            nats: nats.clone(),
+            shape,
+            adjust: Box::new(|_| {}),
+            stream,
+            prefix,
+            made: Default::default(),
+        }
+    }
+
+    /// For a stream that needs what a [`Shape`] cannot say.
+    pub fn adjusted(self, adjust: impl Fn(&mut stream::Config) + Send + Sync + 'static) -> Self {
+        Self { adjust: Box::new(adjust), ..self }
     }
 
     pub fn stream(&self) -> &str {
@@ -223,8 +258,27 @@ impl Log {
 
     /// The stream's size and its last sequence, as the leader has them.
     pub async fn state(&self) -> Result<stream::State, Refusal> {
-        let info = self.api::<stream::Info>("STREAM.INFO", json!({})).await?;
-        info.map(|info| info.state).ok_or_else(|| self.silent())
+        Ok(self.info().await?.state)
+    }
+
+    pub async fn info(&self) -> Result<stream::Info, Refusal> {
+        self.api("STREAM.INFO", json!({})).await?.ok_or_else(|| self.silent())
+    }
+
+    /// The keys that match `filter` and have records.
+    pub async fn keys(&self, filter: &str) -> Result<Vec<String>, Refusal> {
+        let mut keys = Vec::new();
+        loop {
+            let question = json!({ "subjects_filter": self.subject(filter), "offset": keys.len() });
+            let page =
+                self.api::<serde_json::Value>("STREAM.INFO", question).await?.unwrap_or_default();
+            let subjects = page["state"]["subjects"].as_object().into_iter().flatten();
+            let before = keys.len();
+            keys.extend(subjects.map(|(it, _)| it.strip_prefix(&self.prefix).unwrap_or(it).into()));
+            if keys.len() == before || Some(keys.len() as u64) >= page["total"].as_u64() {
+                return Ok(keys);
+            }
+        }
     }
 
     /// Makes the stream, unless it is there. One that an operator has changed is left as it is.
@@ -238,7 +292,9 @@ impl Log {
         if client.try_server_info().is_some() && !client.is_server_compatible(2, 11, 0) {
             return Err(unavailable("NATS must be version 2.11 or later"));
         }
-        let outcome = self.nats.jetstream.get_or_create_stream(self.config()).await;
+        let mut config = self.config();
+        (self.adjust)(&mut config);
+        let outcome = self.nats.jetstream.get_or_create_stream(config).await;
         *made = Some(Instant::now());
         outcome.map(drop).map_err(|error| {
             unavailable(format_args!("JetStream cannot make the stream {}: {error}", self.stream))

@@ -4,7 +4,10 @@
 //! of which every node follows (`mirror`). What is true only while a node lives is in `claims`.
 
 mod calls;
+pub mod chain;
 pub mod claims;
+pub mod history;
+mod keeping;
 pub mod log;
 mod masks;
 pub mod mirror;
@@ -13,19 +16,29 @@ mod parcels;
 pub mod presence;
 mod publishing;
 mod relay;
+mod retained;
 mod revocations;
 pub mod rooms;
 mod rpc;
 pub mod subject;
 pub mod wire;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 pub use calls::Calls;
 use claims::Claims;
+use history::History;
+use keeping::Keeping;
+pub use log::patiently;
 use mirror::Mirrors;
 pub use nats::Nats;
+use parking_lot::RwLock;
 use relay::Relay;
+use retained::Retained;
 pub use revocations::SharedRevocations;
 use rpc::Rpc;
 use serde::{Deserialize, Serialize};
@@ -44,8 +57,15 @@ pub struct Cluster {
     pub mirrors: Arc<Mirrors>,
     pub claims: Arc<Claims>,
     pub relay: Arc<Relay>,
+    pub history: Arc<History>,
+    pub retained: Arc<Retained>,
     pub rpc: Arc<Rpc>,
+    keeping: OnceLock<Arc<Keeping>>,
+    conditions: RwLock<Vec<Condition>>,
 }
+
+/// Something else that must hold for a node to be ready.
+type Condition = Box<dyn Fn() -> Result<(), Refusal> + Send + Sync>;
 
 /// Random for each process, and exact as a JavaScript number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
@@ -62,8 +82,23 @@ impl Cluster {
         let relay = Relay::start(&nats, &calls, broker, id);
         let rpc = Rpc::start(&nats, &calls, &claims, broker, id, config);
         masks::answer(&calls, broker);
-        let cluster = Arc::new(Self { id, nats, calls, mirrors, claims, relay, rpc });
-        broker.join(Arc::new(publishing::Publishing::new(&cluster)));
+        let history = History::start(config, &nats, &claims, &relay, broker);
+        let retained = Retained::start(&nats, &mirrors, &claims, &history, broker);
+        let cluster = Arc::new(Self {
+            history,
+            retained,
+            keeping: OnceLock::new(),
+            conditions: RwLock::default(),
+            id,
+            nats,
+            calls,
+            mirrors,
+            claims,
+            relay,
+            rpc,
+        });
+        let keeping = cluster.keeping.get_or_init(|| Keeping::new(&cluster, broker));
+        broker.join(Arc::new(publishing::Publishing::new(&cluster, keeping.clone())));
         Ok(Some(cluster))
     }
 
@@ -71,7 +106,20 @@ impl Cluster {
     pub fn check(&self) -> Result<(), Refusal> {
         self.nats.check()?;
         self.mirrors.check()?;
+        self.conditions.read().iter().try_for_each(|condition| condition())?;
         self.claims.check()
+    }
+
+    /// Gives stored messages to the queues that collect them.
+    pub fn collect(
+        &self,
+        _messages: &[wirehub_protocols::Message],
+    ) -> Option<crate::broker::Receipt> {
+        None
+    }
+
+    pub fn depend_on(&self, condition: Condition) {
+        self.conditions.write().push(condition);
     }
 
     /// Waits for this node to be ready, unless NATS is plainly away.
@@ -91,6 +139,9 @@ impl Cluster {
     /// Sends what is left and gives up every claim, so that the others need not wait for a lease.
     pub async fn leave(&self) {
         if self.nats.check().is_ok() {
+            if let Some(keeping) = self.keeping.get() {
+                _ = tokio::time::timeout(LEAVE_PATIENCE, keeping.drained()).await;
+            }
             let leaving = async { tokio::join!(self.relay.flush(), self.claims.leave()) };
             _ = tokio::time::timeout(LEAVE_PATIENCE, leaving).await;
         }

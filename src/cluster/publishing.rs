@@ -2,41 +2,63 @@
 
 use std::sync::Arc;
 
-use wirehub_protocols::{Message, Pattern, Refusal};
+use wirehub_protocols::{Channel, ConnectionId, Message, Pattern, Position, Refusal};
 
-use super::Cluster;
-use crate::broker::{Peers, Receipt};
+use super::{Cluster, Keeping};
+use crate::broker::{Attach, Peers, Receipt};
 
 pub struct Publishing {
     cluster: Arc<Cluster>,
+    keeping: Arc<Keeping>,
 }
 
 impl Publishing {
-    pub fn new(cluster: &Arc<Cluster>) -> Self {
-        Self { cluster: cluster.clone() }
+    pub fn new(cluster: &Arc<Cluster>, keeping: Arc<Keeping>) -> Self {
+        Self { cluster: cluster.clone(), keeping }
     }
 }
 
 impl Peers for Publishing {
-    fn admit(&self, _message: &Message) -> Result<(), Refusal> {
-        Ok(())
+    fn admit(&self, message: &Message) -> Result<(), Refusal> {
+        self.keeping.admit(message)
     }
 
     fn publish(&self, messages: &mut Vec<Message>) -> Vec<Receipt> {
-        let mut receipts = Vec::new();
+        let mut receipts = self.keeping.take(messages);
         receipts.extend(self.cluster.relay.send(messages));
         receipts
     }
 
+    fn resume(
+        &self,
+        channel: &Channel,
+        connection: ConnectionId,
+        since: Position,
+        attach: Attach<'_>,
+    ) -> Result<(), Refusal> {
+        self.cluster.check()?;
+        if let Some(history) = self.cluster.history.channel(channel) {
+            history.resume(connection, since, attach);
+        }
+        Ok(())
+    }
+
     fn listen(&self, pattern: &Pattern) {
+        self.cluster.history.listen(pattern);
         self.cluster.relay.interests.add(pattern);
     }
 
     fn unlisten(&self, pattern: &Pattern) {
+        self.cluster.history.unlisten(pattern);
         self.cluster.relay.interests.remove(pattern);
     }
 
     fn listening(&self) -> Option<Receipt> {
-        self.cluster.relay.interests.confirmed()
+        match (self.cluster.relay.interests.confirmed(), self.cluster.history.listening()) {
+            (Some(relay), Some(history)) => {
+                Some(Box::pin(async { relay.await.and(history.await) }))
+            }
+            (relay, history) => relay.or(history),
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! A message as it crosses between nodes.
 
-use wirehub_protocols::{ConnectionId, Message, State};
+use wirehub_protocols::{Channel, ConnectionId, Gap, Message, Qos, State};
 
 use crate::store::record::{Fields, Reader, RecordError};
 
@@ -28,4 +28,22 @@ pub fn read(fields: &mut Reader<'_>) -> Result<Message, RecordError> {
         extras.state = is_state.then_some(State::Itself);
     }
     Ok(message)
+}
+
+/// How many of the first `messages` fit in about `bytes`, and at least one.
+pub fn fitting(messages: &[Message], bytes: usize) -> usize {
+    let mut total = 0;
+    let fits = |message: &&Message| {
+        total += message.size();
+        total <= bytes
+    };
+    messages.iter().take_while(fits).count().max(1)
+}
+
+/// Word of a gap for all of a channel's subscribers.
+pub fn live_gap(channel: Channel, gap: Gap) -> Message {
+    let mut notice = Message::gap(channel, gap);
+    notice.qos = Qos::AtMostOnce;
+    notice.extras_mut().is_backlog = false;
+    notice
 }

@@ -43,6 +43,9 @@ impl Policy {
         rule: 0,
         disk_bytes: 16 << 30,
     };
+    /// For what is kept of a channel that no rule makes durable any more.
+    pub const AGEING_ONLY: Self =
+        Self { count: u64::MAX, bytes: u64::MAX, rule: usize::MAX, ..Self::DURABLE };
     const IN_MEMORY: Self = Self {
         count: 1_000_000,
         bytes: 256 << 20,

@@ -8,10 +8,19 @@ use axum::{
     response::IntoResponse,
 };
 use serde::Deserialize;
-use wirehub_protocols::{Channel, Gap, Refusal, event_stream::write_envelope, json};
+use wirehub_protocols::{
+    Channel, Gap, Message, Position, Refusal, event_stream::write_envelope, json,
+};
 
 use super::{ApiError, Visitor};
-use crate::{broker::history::Backlog, core::Core};
+use crate::{
+    broker::history::Backlog,
+    cluster::{
+        history::{Cursor, Opening},
+        patiently,
+    },
+    core::Core,
+};
 
 const DEFAULT_MESSAGES: usize = 100;
 const MAX_MESSAGES: usize = 1000;
@@ -37,48 +46,114 @@ pub async fn page(
     let since = request.since.as_deref().map(str::parse).transpose()?;
     let limit = request.limit.unwrap_or(DEFAULT_MESSAGES).min(MAX_MESSAGES);
 
-    let backlog = core.broker.history.backlog(&channel, since).ok_or_else(|| {
+    let no_rule = || {
         ApiError::new(
             StatusCode::NOT_FOUND,
             format!("no [[channels]] rule gives {spelled:?} history"),
         )
-    })??;
-    let body = tokio::task::spawn_blocking(move || write_page(backlog, &spelled, limit)).await;
-    let body = body.map_err(|_| unreadable())??;
+    };
+    let page = match &core.cluster {
+        Some(cluster) => {
+            let cursor = cluster.history.cursor(&channel, since).ok_or_else(no_rule)?;
+            cluster.check()?;
+            patiently(&cluster.nats, || Page::fetch(cursor.clone(), limit)).await?
+        }
+        None => {
+            let backlog = core.broker.history.backlog(&channel, since).ok_or_else(no_rule)??;
+            let page = tokio::task::spawn_blocking(move || Page::read(backlog, limit)).await;
+            page.map_err(|_| unreadable())??
+        }
+    };
+    let body = page.write(&spelled);
     Ok(([(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")], body))
 }
 
-fn write_page(mut backlog: Backlog, spelled: &Channel, limit: usize) -> Result<Vec<u8>, Refusal> {
-    let mut gap = backlog.take_gap().and_then(|message| message.extras().gap);
-    let (mut out, mut count, mut next) = (br#"{"messages":["#.to_vec(), 0, backlog.reached());
-    while count < limit && out.len() < PAGE_BYTES {
-        let message = backlog.next();
-        match message.as_ref().and_then(|message| message.extras().gap) {
-            Some(Gap::Unreadable) => return Err(unreadable()),
-            // A gap is always before a page's messages, so this one is the next page's.
-            Some(_) if count > 0 => break,
-            found => (gap, next) = (gap.or(found), backlog.reached()),
+#[derive(Default)]
+struct Page {
+    messages: Vec<Arc<Message>>,
+    bytes: usize,
+    gap: Option<Gap>,
+    next: Option<Position>,
+    latest: Option<Position>,
+}
+
+impl Page {
+    fn read(mut backlog: Backlog, limit: usize) -> Result<Self, Refusal> {
+        let gap = backlog.take_gap().and_then(|message| message.extras().gap);
+        let mut page =
+            Self { gap, next: backlog.reached(), latest: backlog.end(), ..Self::default() };
+        while page.has_room(limit) {
+            let message = backlog.next();
+            let is_last = message.is_none();
+            if !message.map_or(Ok(true), |message| page.add(message))? {
+                break;
+            }
+            page.next = backlog.reached();
+            if is_last {
+                break;
+            }
         }
-        let Some(message) = message else { break };
-        if message.extras().gap.is_none() {
+        Ok(page)
+    }
+
+    async fn fetch(mut cursor: Cursor, limit: usize) -> Result<Self, Refusal> {
+        let Opening { gap, latest, .. } = cursor.open().await?;
+        let mut page = Self { gap, next: cursor.reached(), latest, ..Self::default() };
+        cursor.end = latest.map(|latest| Position { offset: latest.offset + 1, ..latest });
+        while page.has_room(limit) && page.next != latest {
+            let messages = cursor.next_page().await?;
+            if messages.is_empty() {
+                page.next = latest;
+            }
+            for message in messages {
+                let position = message.extras().position;
+                if !page.has_room(limit) || !page.add(message)? {
+                    return Ok(page);
+                }
+                page.next = position.or(page.next);
+            }
+        }
+        Ok(page)
+    }
+
+    fn has_room(&self, limit: usize) -> bool {
+        self.messages.len() < limit && self.bytes < PAGE_BYTES
+    }
+
+    /// Returns whether `message` belongs to this page. A gap is always before a page's messages.
+    fn add(&mut self, message: Arc<Message>) -> Result<bool, Refusal> {
+        match message.extras().gap {
+            Some(Gap::Unreadable) => return Err(unreadable()),
+            Some(_) if !self.messages.is_empty() => return Ok(false),
+            Some(gap) => _ = self.gap.get_or_insert(gap),
+            None => {
+                self.bytes += message.size();
+                self.messages.push(message);
+            }
+        }
+        Ok(true)
+    }
+
+    fn write(self, spelled: &Channel) -> Vec<u8> {
+        let mut out = br#"{"messages":["#.to_vec();
+        for (place, message) in self.messages.into_iter().enumerate() {
             let mut message = Arc::unwrap_or_clone(message);
             message.channel = spelled.clone();
-            out.extend((count > 0).then_some(b','));
+            out.extend((place > 0).then_some(b','));
             write_envelope(&message, &mut out);
-            count += 1;
         }
+        out.push(b']');
+        if let Some(gap) = self.gap {
+            json::write_member("gap", gap.as_str(), &mut out);
+        }
+        if let Some((next, latest)) = self.next.zip(self.latest) {
+            json::write_member("next", &next.to_string(), &mut out);
+            json::write_member("latest", &latest.to_string(), &mut out);
+        }
+        json::write_name("more", &mut out);
+        out.extend_from_slice(if self.next == self.latest { b"false}" } else { b"true}" });
+        out
     }
-    out.push(b']');
-    if let Some(gap) = gap {
-        json::write_member("gap", gap.as_str(), &mut out);
-    }
-    if let Some((next, latest)) = next.zip(backlog.end()) {
-        json::write_member("next", &next.to_string(), &mut out);
-        json::write_member("latest", &latest.to_string(), &mut out);
-    }
-    json::write_name("more", &mut out);
-    out.extend_from_slice(if next == backlog.end() { b"false}" } else { b"true}" });
-    Ok(out)
 }
 
 fn unreadable() -> Refusal {

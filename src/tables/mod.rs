@@ -1,7 +1,9 @@
 //! Tables: channels whose state is rows. Those in the configuration are stored, and clients write
 //! to them. Other modules may offer tables of their own through a [`Catalog`].
 
+mod edit;
 mod live;
+mod shared;
 mod storage;
 #[cfg(test)]
 mod tests;
@@ -12,6 +14,7 @@ use std::sync::Arc;
 use anyhow::{Context, anyhow, ensure};
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
+use live::Home;
 pub use live::LiveTable;
 use parking_lot::RwLock;
 use serde_json::{Value, json};
@@ -20,7 +23,9 @@ use wirehub_protocols::{Message, Refusal, tables::Table};
 
 use crate::{
     broker::Broker,
+    cluster::Cluster,
     config::{Config, datasets::CHANNEL_PREFIX},
+    store::Store,
 };
 
 pub struct Tables {
@@ -41,8 +46,12 @@ pub struct Stored {
 pub type Catalog = Box<dyn Fn(&str) -> Option<Arc<Table>> + Send + Sync>;
 
 impl Tables {
-    /// Loads what the store holds.
-    pub fn open(config: &Config, broker: &Arc<Broker>) -> anyhow::Result<Self> {
+    /// Loads what the store holds, or starts reading what the cluster does.
+    pub fn open(
+        config: &Config,
+        broker: &Arc<Broker>,
+        cluster: Option<&Arc<Cluster>>,
+    ) -> anyhow::Result<Self> {
         let is_in_the_way = |name: String| CHANNEL_PREFIX.strip_suffix('.') == Some(&name);
         ensure!(
             config.datasets.is_empty()
@@ -51,15 +60,33 @@ impl Tables {
         );
 
         let mut tables = Self { stored: IndexMap::default(), catalogs: RwLock::default() };
+        let shelf = cluster.map(shared::Shelf::new);
         for dataset in &config.datasets {
             let table = Arc::new(dataset.table().map_err(|problem| anyhow!(problem.cause))?);
             let storage = Storage::new(&table, dataset, &config.limits);
-            let rows = LiveTable::open(table.clone(), broker.clone(), Some(storage))
-                .with_context(|| format!("cannot load the table {:?}", table.name))?;
+            let rows = match &shelf {
+                Some(shelf) => LiveTable::shared(shelf.open(table.clone(), storage, broker)),
+                None => LiveTable::open(table.clone(), broker.clone(), Some(storage))
+                    .with_context(|| format!("cannot load the table {:?}", table.name))?,
+            };
             tables.stored.insert(table.name.clone(), Stored { rows, read_only: dataset.read_only });
             tables.add_catalog(Box::new(move |name| (*table.name == *name).then(|| table.clone())));
         }
         Ok(tables)
+    }
+
+    /// Copies the rows in a single node's `store` into the cluster, and returns their number.
+    pub async fn import(&self, store: &Store) -> anyhow::Result<usize> {
+        let mut count = 0;
+        for (name, stored) in &self.stored {
+            if let Home::Cluster(shared) = &stored.rows.home {
+                count += shared
+                    .import(store)
+                    .await
+                    .with_context(|| format!("cannot import the table {name:?}"))?;
+            }
+        }
+        Ok(count)
     }
 
     pub fn add_catalog(&self, catalog: Catalog) {

@@ -19,6 +19,8 @@ use crate::{
 /// waits for the disk. Rows beyond this size are not rewritten while it is behind.
 const LARGE_ROW_BYTES: usize = 16 * 1024;
 
+pub const ADVICE: &str = "restore the old definition, or give the table a new name";
+
 pub struct Storage {
     prefix: Fields,
     max_rows: usize,
@@ -38,7 +40,6 @@ impl Storage {
 
     /// A row that no longer fits the schema stops the hub, which loses nothing.
     pub fn load(&self, store: &Store, into: &mut Version) -> anyhow::Result<()> {
-        const ADVICE: &str = "restore the old definition, or give the table a new name";
         for record in store.scan(&self.prefix.clone().done(), &[])? {
             let (stored_key, value) = record?;
             let (key, row) = Row::restore(&into.table.schema, Reader::value(&value)?.text()?)

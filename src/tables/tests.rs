@@ -20,7 +20,7 @@ fn levels(prices: impl IntoIterator<Item = u32>) -> Vec<Change> {
 
 #[test]
 fn a_catalog_offers_tables_beyond_the_configuration() {
-    let tables = Tables::open(&Config::default(), &Broker::for_tests()).unwrap();
+    let tables = Tables::open(&Config::default(), &Broker::for_tests(), None).unwrap();
     tables.add_catalog(Box::new(|name| name.starts_with("venue.").then(book)));
     assert_eq!(tables.find(Some("venue.table.book")), Ok(book()));
     assert!(tables.find(Some("other")).is_err() && tables.find(None).is_err());

@@ -3,88 +3,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { HubConnectionBuilder, LogLevel } from "@microsoft/signalr";
-import { MessagePackHubProtocol } from "@microsoft/signalr-protocol-msgpack";
-import { Client as StompClient } from "@stomp/stompjs";
-import mqtt from "mqtt";
-import WebSocket from "ws";
-
-import { events, page, publishAll, RULES } from "./support/history.js";
+import { connectMqtt, mqtt5, numbers, page, publishAll, RULES, SUBSCRIBERS } from "./support/history.js";
 import { startHub } from "./support/hub.js";
-import { Inbox } from "./support/inbox.js";
-import { openSocket } from "./support/socket.js";
-
-const signalr = (protocol) => async (t, hub, channel, since) => {
-  const builder = new HubConnectionBuilder().withUrl(`${hub.http}/signalr`).configureLogging(LogLevel.None);
-  const client = (protocol ? builder.withHubProtocol(protocol) : builder).build();
-  const inbox = new Inbox();
-  client.on("message", (_channel, data, meta) => inbox.push({ ...meta, data }));
-  t.after(() => client.stop());
-  await client.start();
-  await client.invoke("Subscribe", channel, since ?? null);
-  return inbox;
-};
-
-const mqtt5 = (qos, properties) => async (t, hub, channel, since) => {
-  const client = await connectMqtt(t, hub, { clientId: `client-${Math.random()}`, properties });
-  const inbox = new Inbox();
-  client.on("message", (_topic, data, { retain, properties }) => {
-    inbox.push({ ...properties?.userProperties, data: data.toString(), retained: retain || undefined });
-  });
-  await client.subscribeAsync(channel.replaceAll(".", "/"), { qos, ...(since && { properties: { userProperties: { since } } }) });
-  return inbox;
-};
-
-/** Each resolves, once subscribed, to an Inbox of `{ data, event, epoch, offset, gap }`. */
-const SUBSCRIBERS = {
-  SSE: (t, hub, channel, since) => events(t, hub, new URLSearchParams({ channel }), since && { "last-event-id": since }),
-  "MQTT 5 at QoS 0": mqtt5(0),
-  "MQTT 5 at QoS 1": mqtt5(1),
-  "an MQTT 5 session": mqtt5(1, { sessionExpiryInterval: 60 }),
-  SignalR: signalr(),
-  "SignalR with MessagePack": signalr(new MessagePackHubProtocol()),
-
-  async STOMP(t, hub, channel, since) {
-    const inbox = new Inbox();
-    await new Promise((resolve, reject) => {
-      const onMessage = ({ headers, body }) => inbox.push({ ...headers, data: body });
-      const client = new StompClient({
-        webSocketFactory: () => new WebSocket(`${hub.ws}/stomp`, ["v12.stomp"]),
-        reconnectDelay: 0,
-        onConnect: () => client.subscribe(`/topic/${channel}`, onMessage, { receipt: "r", ...(since && { since }) }),
-        onUnhandledReceipt: resolve,
-        onStompError: ({ headers }) => reject(new Error(headers.message)),
-      });
-      t.after(() => client.deactivate({ force: true }));
-      client.activate();
-    });
-    return inbox;
-  },
-
-  async sgc(t, hub, channel, since) {
-    const { socket } = await openSocket(t, `${hub.ws}/sgc`);
-    const inbox = new Inbox();
-    await new Promise((resolve, reject) => {
-      socket.on("message", (frame) => {
-        const { result, error } = JSON.parse(frame);
-        if (error) reject(new Error(error.message));
-        else if (result.method === "sgc@subscribe") resolve();
-        else if (result.method === "sgc@event") inbox.push({ ...result, data: result.message });
-      });
-      socket.send(JSON.stringify({ jsonrpc: "2.0", method: "sgc@subscribe", params: { channel, since }, id: "1" }));
-    });
-    return inbox;
-  },
-};
-
-async function connectMqtt(t, hub, options = {}) {
-  const client = await mqtt.connectAsync(`${hub.ws}/mqtt`, { protocolVersion: 5, reconnectPeriod: 0, ...options });
-  t.after(() => client.end(true));
-  client.on("error", () => {}); // The hub is killed at the end.
-  return client;
-}
-
-const numbers = (first, last) => Array.from({ length: last - first + 1 }, (_, index) => String(first + index));
 
 for (const [name, subscribe] of Object.entries(SUBSCRIBERS)) {
   test(`${name} resumes amid live traffic, with no gap and no duplicate`, async (t) => {

@@ -131,7 +131,7 @@ impl Backlog {
             }
         }
         for record in stored::read(&history.store, channel, left.start)? {
-            let (offset, mut message) = record?;
+            let (offset, _, mut message) = record?;
             message.set_position(Some(source.epochs.position(offset)));
             message.extras_mut().is_backlog = true;
             if offset >= left.end || !add(Arc::new(message)) {

@@ -8,7 +8,7 @@ use super::stored;
 use crate::{config::channels::Policy, store::Writes};
 
 /// JavaScript's numbers are exact below this.
-const EPOCH_LIMIT: u64 = 1 << 53;
+pub const EPOCH_LIMIT: u64 = 1 << 53;
 
 pub struct Log {
     pub channel: Channel,
@@ -199,7 +199,7 @@ impl Log {
 
 impl Epochs {
     pub fn new(incarnation: u64) -> Self {
-        Self { current: rand::random_range(1..EPOCH_LIMIT), ended: Vec::new(), incarnation }
+        Self { current: new_epoch(), ended: Vec::new(), incarnation }
     }
 
     /// Ends the current epoch after the offsets `kept`.
@@ -220,4 +220,8 @@ impl Epochs {
         let ended = self.ended.iter().find(|end| end.epoch == epoch);
         ended.map(|end| end.offset).or((epoch == self.current).then_some(u64::MAX))
     }
+}
+
+pub fn new_epoch() -> u64 {
+    rand::random_range(1..EPOCH_LIMIT)
 }

@@ -13,16 +13,19 @@ use std::sync::Arc;
 pub use backlog::Backlog;
 use foldhash::HashMap;
 use log::Log;
+pub use log::new_epoch;
 use parking_lot::Mutex;
 use room::Room;
+pub use room::{too_many_bytes, too_many_channels};
 use rules::Rules;
+pub use stored::{StoredChannel, stored_channels};
 use wirehub_protocols::{Channel, Gap, Message, Pattern, Position, Refusal, State};
 
 use super::shards::{Locked, Shards};
 use super::{Holding, survey::Surveyor};
 use crate::{
     clock,
-    config::{Config, Limits},
+    config::{Config, Limits, channels::Policy},
     store::{Store, Writes},
 };
 
@@ -76,6 +79,24 @@ impl History {
                 found(log.channel.as_str(), Holding::History(log.readable().count()));
             }
         }
+    }
+
+    pub fn policy(&self, channel: &Channel) -> Option<Policy> {
+        self.rules.find(channel)
+    }
+
+    pub fn max_channels(&self) -> u64 {
+        self.room.max_channels()
+    }
+
+    /// Whether `message` is given a position.
+    pub fn records(&self, message: &Message) -> bool {
+        self.rules.find(&message.channel).is_some() && belongs_in_history(message)
+    }
+
+    /// Those of the rules that keep history on the disk, or of those that keep it in memory.
+    pub fn patterns(&self, is_durable: bool) -> Vec<Pattern> {
+        self.rules.patterns(is_durable)
     }
 
     pub fn is_durable(&self, channel: &Channel) -> bool {

@@ -54,19 +54,14 @@ impl Room {
         policy: &Policy,
         has_log: impl FnOnce() -> bool,
     ) -> Result<(), Refusal> {
-        let Policy { rule, disk_bytes, .. } = *policy;
-        if self.disk_bytes[rule].load(Relaxed) >= disk_bytes {
-            return Err(Refusal::OverLimit(format!(
-                "history is at the limit of channels[{rule}].disk_bytes, {disk_bytes} bytes"
-            )));
+        if self.disk_bytes[policy.rule].load(Relaxed) >= policy.disk_bytes {
+            return Err(too_many_bytes(policy));
         }
         let limit = self.durable_channels.limit.load(Relaxed);
         if self.durable_channels.used.load(Relaxed) < limit || has_log() {
             return Ok(());
         }
-        Err(Refusal::OverLimit(format!(
-            "the hub already has its limit of {limit} durable channels"
-        )))
+        Err(too_many_channels(limit))
     }
 
     pub fn channels(&self) -> u64 {
@@ -79,6 +74,10 @@ impl Room {
 
     pub fn disk_bytes(&self) -> u64 {
         self.disk_bytes.iter().map(|bytes| bytes.load(Relaxed)).sum()
+    }
+
+    pub fn max_channels(&self) -> u64 {
+        self.durable_channels.limit.load(Relaxed)
     }
 
     pub fn count_channel(&self, log: &Log) {
@@ -159,6 +158,16 @@ impl Total {
         let limit = self.limit.load(Relaxed);
         limit - limit / 8
     }
+}
+
+pub fn too_many_bytes(Policy { rule, disk_bytes, .. }: &Policy) -> Refusal {
+    Refusal::OverLimit(format!(
+        "history is at the limit of channels[{rule}].disk_bytes, {disk_bytes} bytes"
+    ))
+}
+
+pub fn too_many_channels(limit: u64) -> Refusal {
+    Refusal::OverLimit(format!("the hub already has its limit of {limit} durable channels"))
 }
 
 /// A measure of each log in memory, smallest first.

@@ -36,6 +36,14 @@ impl Rules {
         self.0.iter().any(|(_, policy)| policy.is_some_and(|policy| policy.is_durable))
     }
 
+    pub fn patterns(&self, is_durable: bool) -> Vec<Pattern> {
+        let rules = self
+            .0
+            .iter()
+            .filter(|(_, policy)| policy.is_some_and(|it| it.is_durable == is_durable));
+        rules.map(|(pattern, _)| pattern.clone()).collect()
+    }
+
     pub fn find(&self, channel: &Channel) -> Option<Policy> {
         self.0.iter().find(|(pattern, _)| pattern.matches(channel))?.1
     }

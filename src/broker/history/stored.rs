@@ -5,7 +5,7 @@ use std::ops::Range;
 use wirehub_protocols::{Channel, Message};
 
 use super::{
-    log::{Entry, Epochs, Log},
+    log::{EPOCH_LIMIT, Entry, Epochs, Log},
     rules::Rules,
 };
 use crate::{
@@ -16,22 +16,37 @@ use crate::{
     },
 };
 
+/// A channel's history in a store that no hub is using.
+pub struct StoredChannel {
+    pub channel: Channel,
+    pub epoch: u64,
+    pub first: u64,
+}
+
+impl StoredChannel {
+    /// From the offset `from` on, each with when it was kept, in Unix milliseconds.
+    pub fn messages(
+        &self,
+        store: &Store,
+        from: u64,
+    ) -> anyhow::Result<impl Iterator<Item = anyhow::Result<(Message, u64)>> + use<>> {
+        let records = read(store, &self.channel, from)?;
+        Ok(records.map(|record| record.map(|(_, kept_at, message)| (message, kept_at * 1000))))
+    }
+}
+
+pub fn stored_channels(store: &Store) -> anyhow::Result<Vec<StoredChannel>> {
+    let describe = |Log { channel, epochs, first, .. }| {
+        // A restored backup gives offsets out again, so it goes on in another epoch.
+        let epoch = (epochs.current ^ epochs.incarnation ^ store.incarnation) % EPOCH_LIMIT;
+        StoredChannel { channel, epoch, first }
+    };
+    Ok(read_logs(store)?.into_iter().map(describe).collect())
+}
+
 /// The logs of the channels that are durable under `rules`.
 pub fn load(store: &Store, rules: &Rules) -> anyhow::Result<Vec<Log>> {
-    let mut logs = Vec::<Log>::new();
-    for record in store.scan(Fields::key(Space::History).as_bytes(), &[])? {
-        let (key, value) = record?;
-        let (mut key, mut fields) = (Reader::key(&key), Reader::value(&value)?);
-        let name = key.text()?;
-        match logs.last_mut().filter(|log| log.channel.as_str() == name) {
-            Some(log) => {
-                let entry = Entry { bytes: value.len() as u32, kept_at: fields.number()? as u32 };
-                log.load(key.number()?, entry);
-            }
-            None => logs.push(read_head(Channel::literal(name)?, fields)?),
-        }
-    }
-
+    let mut logs = read_logs(store)?;
     let (mut writes, count) = (store.writes(), logs.len());
     logs.retain_mut(|log| {
         let Some(policy) = rules.find(&log.channel).filter(|policy| policy.is_durable) else {
@@ -52,17 +67,17 @@ pub fn load(store: &Store, rules: &Rules) -> anyhow::Result<Vec<Log>> {
     Ok(logs)
 }
 
-/// The messages of `channel` from the offset `from` on, without their positions.
+/// The messages of `channel` from the offset `from` on, each after its offset and its time.
 pub fn read(
     store: &Store,
     channel: &Channel,
     from: u64,
-) -> anyhow::Result<impl Iterator<Item = anyhow::Result<(u64, Message)>> + use<>> {
+) -> anyhow::Result<impl Iterator<Item = anyhow::Result<(u64, u64, Message)>> + use<>> {
     Ok(store.scan(head_key(channel).as_bytes(), &key(channel, from))?.map(|record| {
         let (key, value) = record?;
         let (mut key, mut fields) = (Reader::key(&key), Reader::value(&value)?);
-        let (_channel, _kept_at) = (key.text()?, fields.number()?);
-        Ok((key.number()?, fields.message()?))
+        let (_channel, kept_at) = (key.text()?, fields.number()?);
+        Ok((key.number()?, kept_at, fields.message()?))
     }))
 }
 
@@ -93,11 +108,34 @@ pub fn put_head(log: &Log, writes: &mut Writes<'_>) {
     writes.put(head_key(&log.channel).done(), fields.done());
 }
 
+fn read_logs(store: &Store) -> anyhow::Result<Vec<Log>> {
+    let mut logs = Vec::<Log>::new();
+    for record in store.scan(Fields::key(Space::History).as_bytes(), &[])? {
+        let (key, value) = record?;
+        let (mut key, mut fields) = (Reader::key(&key), Reader::value(&value)?);
+        let name = key.text()?;
+        match logs.last_mut().filter(|log| log.channel.as_str() == name) {
+            Some(log) => {
+                let entry = Entry { bytes: value.len() as u32, kept_at: fields.number()? as u32 };
+                log.load(key.number()?, entry);
+            }
+            None => logs.push(read_head(Channel::literal(name)?, fields)?),
+        }
+    }
+
+    Ok(logs)
+}
+
 fn read_head(channel: Channel, mut fields: Reader<'_>) -> Result<Log, RecordError> {
     let (first, current, incarnation) = (fields.number()?, fields.number()?, fields.number()?);
     let ended = (0..fields.number()?).map(|_| fields.position()).collect::<Result<_, _>>()?;
-    let ageing_only = Policy { count: u64::MAX, bytes: u64::MAX, ..Policy::DURABLE };
-    Ok(Log::starting_at(first, channel, ageing_only, Epochs { current, ended, incarnation }))
+
+    Ok(Log::starting_at(
+        first,
+        channel,
+        Policy::AGEING_ONLY,
+        Epochs { current, ended, incarnation },
+    ))
 }
 
 /// A slip in the configuration must not cost acknowledged messages, so they stay until they are old.

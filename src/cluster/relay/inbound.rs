@@ -12,7 +12,7 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use futures_util::{StreamExt, stream::SelectAll};
 use tokio::sync::mpsc;
-use wirehub_protocols::{Channel, Gap, Message, Pattern, Qos, Segment};
+use wirehub_protocols::{Channel, Gap, Message, Pattern, Segment};
 
 use super::{
     Relay,
@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     broker::Broker,
-    cluster::{Calls, Nats, NodeId, calls::PROMPTLY},
+    cluster::{Calls, Nats, NodeId, calls::PROMPTLY, wire},
 };
 
 /// One fan-out's worth, which is well within an outbox.
@@ -62,22 +62,28 @@ pub async fn run(
     loop {
         // Each subscription has its own queue. The connection cannot add to them meanwhile, so all
         // that is in them, sorted, is what each node sent, in order.
-        let mut pieces = Vec::new();
+        let (mut pieces, mut stored) = (Vec::new(), Vec::new());
         tokio::task::unconstrained(poll_fn(|cx| {
             while let Poll::Ready(Some(subscription)) = made.poll_recv(cx) {
                 subscriptions.push(subscription);
             }
             while let Poll::Ready(Some(message)) = subscriptions.poll_next_unpin(cx) {
+                // Only JetStream adds headers.
+                if message.headers.is_some() {
+                    stored.push(message);
+                    continue;
+                }
                 match Piece::read(&message.payload) {
                     Ok(piece) => pieces.push(piece),
                     Err(error) => tracing::error!(%error, "cannot read a message from NATS"),
                 }
             }
-            if pieces.is_empty() { Poll::Pending } else { Poll::Ready(()) }
+            if pieces.is_empty() && stored.is_empty() { Poll::Pending } else { Poll::Ready(()) }
         }))
         .await;
         in_order(pieces).for_each(|piece| inbound.hear(piece));
         inbound.deliver();
+        inbound.relay.stored.get().inspect(|history| history.hear(&stored));
         tokio::task::yield_now().await;
     }
 }
@@ -149,12 +155,7 @@ impl Inbound {
     }
 
     fn tell_gaps(&mut self, channels: impl IntoIterator<Item = Channel>) {
-        for channel in channels {
-            let mut notice = Message::gap(channel, Gap::Link);
-            notice.qos = Qos::AtMostOnce;
-            notice.extras_mut().is_backlog = false;
-            self.batch.push(notice);
-        }
+        self.batch.extend(channels.into_iter().map(|channel| wire::live_gap(channel, Gap::Link)));
     }
 
     fn deliver(&mut self) {

@@ -10,11 +10,11 @@ mod interests;
 mod outbound;
 mod trail;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use interests::Interests;
 use outbound::Outbound;
-use wirehub_protocols::Message;
+use wirehub_protocols::{Channel, Message};
 
 use super::{Calls, Nats, NodeId};
 use crate::broker::{Broker, Receipt};
@@ -22,6 +22,16 @@ use crate::broker::{Broker, Receipt};
 pub struct Relay {
     pub interests: Arc<Interests>,
     outbound: Arc<Outbound>,
+    nats: Arc<Nats>,
+    calls: Arc<Calls>,
+    stored: OnceLock<Arc<dyn Stored>>,
+    /// The other nodes have delivered the runs up to this. Its lock lets one round serve all who wait.
+    settled: tokio::sync::Mutex<u64>,
+}
+
+/// Hears the copies that a stream republishes on [`Relay::subject`], in no particular order.
+pub trait Stored: Send + Sync {
+    fn hear(&self, copies: &[async_nats::Message]);
 }
 
 impl Relay {
@@ -38,7 +48,14 @@ impl Relay {
             std::future::ready(Ok(()))
         });
         let (interests, subscriptions) = Interests::start(nats, calls, id);
-        let relay = Arc::new(Self { interests, outbound });
+        let relay = Arc::new(Self {
+            nats: nats.clone(),
+            calls: calls.clone(),
+            stored: OnceLock::new(),
+            settled: Default::default(),
+            interests,
+            outbound,
+        });
         nats.spawn(inbound::run(
             nats.clone(),
             calls.clone(),
@@ -53,6 +70,28 @@ impl Relay {
     /// subscribers are told of the gap.
     pub fn send(&self, messages: &[Message]) -> Option<Receipt> {
         self.outbound.send(messages)
+    }
+
+    /// Waits until the other nodes have delivered what has been sent on `channel`, so that what goes
+    /// another way cannot overtake it.
+    pub async fn settle(&self, channel: &Channel) {
+        let Some(last) = self.outbound.last_run(channel) else { return };
+        let mut settled = self.settled.lock().await;
+        if *settled < last {
+            let number = self.outbound.last_number();
+            self.outbound.flushed().await;
+            self.calls.ask_others::<()>("ping", &()).await;
+            *settled = number;
+        }
+    }
+
+    /// Reaches the nodes that have a subscriber of the channel whose subject is `rest`.
+    pub fn subject(&self, rest: &str) -> String {
+        self.nats.subject(format_args!("message.{rest}"))
+    }
+
+    pub fn pass_stored_to(&self, hearer: Arc<dyn Stored>) {
+        _ = self.stored.set(hearer);
     }
 
     pub(super) async fn flush(&self) {

@@ -93,6 +93,15 @@ impl Outbound {
             .then(|| self.flushed().map(Ok).boxed())
     }
 
+    pub fn last_number(&self) -> u64 {
+        self.state.lock().last_number
+    }
+
+    /// The number of the last run on `channel`, if that is recent.
+    pub fn last_run(&self, channel: &Channel) -> Option<u64> {
+        self.state.lock().last_runs.iter().find_map(|runs| runs.get(channel).copied())
+    }
+
     pub fn send_beat(&self) {
         let mut state = self.state.lock();
         state.beats += 1;

@@ -5,8 +5,15 @@ import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 
+import { HubConnectionBuilder, LogLevel } from "@microsoft/signalr";
+import { MessagePackHubProtocol } from "@microsoft/signalr-protocol-msgpack";
+import { Client as StompClient } from "@stomp/stompjs";
+import mqtt from "mqtt";
+import WebSocket from "ws";
+
 import { OPEN } from "./hub.js";
 import { Inbox } from "./inbox.js";
+import { openSocket } from "./socket.js";
 
 export const RULES = `${OPEN}
 [[channels]]
@@ -64,3 +71,75 @@ export async function events(t, hub, query, headers = {}) {
   })().catch(() => {}); // It ends by the abort, or with the hub.
   return inbox;
 }
+
+const signalr = (protocol) => async (t, hub, channel, since) => {
+  const builder = new HubConnectionBuilder().withUrl(`${hub.http}/signalr`).configureLogging(LogLevel.None);
+  const client = (protocol ? builder.withHubProtocol(protocol) : builder).build();
+  const inbox = new Inbox();
+  client.on("message", (_channel, data, meta) => inbox.push({ ...meta, data }));
+  t.after(() => client.stop());
+  await client.start();
+  await client.invoke("Subscribe", channel, since ?? null);
+  return inbox;
+};
+
+export const mqtt5 = (qos, properties) => async (t, hub, channel, since) => {
+  const client = await connectMqtt(t, hub, { clientId: `client-${Math.random()}`, properties });
+  const inbox = new Inbox();
+  client.on("message", (_topic, data, { retain, properties }) => {
+    inbox.push({ ...properties?.userProperties, data: data.toString(), retained: retain || undefined });
+  });
+  await client.subscribeAsync(channel.replaceAll(".", "/"), { qos, ...(since && { properties: { userProperties: { since } } }) });
+  return inbox;
+};
+
+/** Each resolves, once subscribed, to an Inbox of `{ data, event, epoch, offset, gap }`. */
+export const SUBSCRIBERS = {
+  SSE: (t, hub, channel, since) => events(t, hub, new URLSearchParams({ channel }), since && { "last-event-id": since }),
+  "MQTT 5 at QoS 0": mqtt5(0),
+  "MQTT 5 at QoS 1": mqtt5(1),
+  "an MQTT 5 session": mqtt5(1, { sessionExpiryInterval: 60 }),
+  SignalR: signalr(),
+  "SignalR with MessagePack": signalr(new MessagePackHubProtocol()),
+
+  async STOMP(t, hub, channel, since) {
+    const inbox = new Inbox();
+    await new Promise((resolve, reject) => {
+      const onMessage = ({ headers, body }) => inbox.push({ ...headers, data: body });
+      const client = new StompClient({
+        webSocketFactory: () => new WebSocket(`${hub.ws}/stomp`, ["v12.stomp"]),
+        reconnectDelay: 0,
+        onConnect: () => client.subscribe(`/topic/${channel}`, onMessage, { receipt: "r", ...(since && { since }) }),
+        onUnhandledReceipt: resolve,
+        onStompError: ({ headers }) => reject(new Error(headers.message)),
+      });
+      t.after(() => client.deactivate({ force: true }));
+      client.activate();
+    });
+    return inbox;
+  },
+
+  async sgc(t, hub, channel, since) {
+    const { socket } = await openSocket(t, `${hub.ws}/sgc`);
+    const inbox = new Inbox();
+    await new Promise((resolve, reject) => {
+      socket.on("message", (frame) => {
+        const { result, error } = JSON.parse(frame);
+        if (error) reject(new Error(error.message));
+        else if (result.method === "sgc@subscribe") resolve();
+        else if (result.method === "sgc@event") inbox.push({ ...result, data: result.message });
+      });
+      socket.send(JSON.stringify({ jsonrpc: "2.0", method: "sgc@subscribe", params: { channel, since }, id: "1" }));
+    });
+    return inbox;
+  },
+};
+
+export async function connectMqtt(t, hub, options = {}) {
+  const client = await mqtt.connectAsync(`${hub.ws}/mqtt`, { protocolVersion: 5, reconnectPeriod: 0, ...options });
+  t.after(() => client.end(true));
+  client.on("error", () => {}); // The hub is killed at the end.
+  return client;
+}
+
+export const numbers = (first, last) => Array.from({ length: last - first + 1 }, (_, index) => String(first + index));
