@@ -98,9 +98,10 @@ impl KeySet {
         self: &Arc<Self>,
         changes: Arc<Changes>,
     ) -> impl Future<Output = ()> + use<> {
-        let set = self.clone();
+        // Taken here, so that the first token waits for this fetch and causes no other.
+        let (set, turn) = (self.clone(), self.fetching.clone().try_lock_owned());
         let first = tokio::spawn(async move {
-            let mut fetches = set.fetching.lock().await;
+            let mut fetches = turn.expect("a set is started before it is used");
             fetches.changes = Some(changes);
             set.fetch(&mut fetches).await;
             tokio::spawn(keep_fresh(Arc::downgrade(&set), set.refresh_every, fetches.is_failing));

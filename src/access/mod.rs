@@ -17,7 +17,7 @@ mod tests;
 mod token;
 mod users;
 
-use std::sync::Arc;
+use std::{collections::VecDeque, sync::Arc};
 
 use arc_swap::ArcSwap;
 pub use changes::{Changes, Standing};
@@ -37,13 +37,16 @@ use tokio::time::Instant;
 pub use users::{HashedPassword, Users};
 use wirehub_protocols::{Channel, Pattern, Refusal, pusher::App};
 
+/// The anonymous one, and one for each Pusher app.
+const SHARED_IDENTITIES: usize = 16;
+
 pub struct Access {
     pub revocations: Arc<Revocations>,
     pub changes: Arc<Changes>,
     settings: ArcSwap<Settings>,
     guards: Arc<ArcSwap<Guards>>,
-    /// The identity last given to a client with no subject, for the next to share.
-    last_nameless: Mutex<Arc<Identity>>,
+    /// The latest identities that have no subject, which many connections share.
+    nameless: Mutex<VecDeque<Arc<Identity>>>,
     /// The Pusher apps that are being served, whose secrets follow the settings.
     apps: Mutex<Vec<Arc<App>>>,
 }
@@ -58,7 +61,7 @@ impl Access {
             changes,
             settings: ArcSwap::from_pointee(settings),
             guards: Arc::new(ArcSwap::from_pointee(guards)),
-            last_nameless: Mutex::default(),
+            nameless: Mutex::default(),
             apps: Mutex::default(),
         }
     }
@@ -92,11 +95,13 @@ impl Access {
         if who.subject.is_some() {
             return Ok(Arc::new(who));
         }
-        let mut last = self.last_nameless.lock();
-        if **last != who {
-            *last = Arc::new(who);
+        let mut known = self.nameless.lock();
+        if let Some(same) = known.iter().find(|known| ***known == who) {
+            return Ok(same.clone());
         }
-        Ok(last.clone())
+        known.truncate(SHARED_IDENTITIES - 1);
+        known.push_front(Arc::new(who));
+        Ok(known[0].clone())
     }
 
     /// Whether the application is asked before each login, and so needs to know the [`Caller`].

@@ -6,6 +6,8 @@ use anyhow::{Context, ensure};
 use reqwest::{Client, RequestBuilder, StatusCode, redirect};
 use url::Url;
 
+use crate::config::text;
+
 /// Below the five seconds after which common servers close an idle connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 
@@ -42,8 +44,5 @@ pub async fn exchange(
         );
         body.extend_from_slice(&chunk);
     }
-    // It may be a file, as an editor has saved it.
-    let mark = "\u{FEFF}".as_bytes();
-    body.drain(..if body.starts_with(mark) { mark.len() } else { 0 });
-    Ok((response.status(), body))
+    Ok((response.status(), text::unmarked(&body).into()))
 }

@@ -7,7 +7,12 @@ use toml::{
     de::{DeTable, DeValue, ValueDeserializer},
 };
 
-use super::{Config, Problem, text::line_at, values::BASE_FOLDER, written::Written};
+use super::{
+    Config, Problem,
+    text::{bare, line_at},
+    values::BASE_FOLDER,
+    written::Written,
+};
 
 type Value<'a> = Spanned<DeValue<'a>>;
 type Variables = BTreeMap<String, String>;
@@ -39,7 +44,8 @@ pub fn load(
     let sources = Sources { file, text, overrides: named.chain(flags).collect() };
     let table = DeTable::parse(text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);
-        sources.error(Problem::new(key_on_line(text, offset), error.message()), Some(offset))
+        let cause = format!("{}{}", error.message(), lookalike_on_line(text, offset));
+        sources.error(Problem::new(key_on_line(text, offset), cause), Some(offset))
     })?;
     let mut root = Spanned::new(table.span(), DeValue::Table(table.into_inner()));
     let locate = |problem: Problem, root: &mut Value<'_>| {
@@ -123,7 +129,7 @@ impl Override {
             Ok(index) => format!("{key}[{index}]"),
             Err(_) => child_key(&key, step),
         });
-        Some(Self { source: name.into(), key, value: value.into() })
+        Some(Self { source: name.into(), key, value: bare(value).into() })
     }
 }
 
@@ -148,10 +154,29 @@ pub(super) fn child_key(parent: &str, name: &str) -> String {
 
 /// For a syntax error. Never the rest of the line, which may hold a secret.
 fn key_on_line(text: &str, offset: usize) -> &str {
-    let line = text.lines().nth(line_at(text.as_bytes(), offset) - 1).unwrap_or_default();
+    let line = line_around(text, offset);
     // The hub's keys are lower case, which a line from the middle of a secret hardly is.
     let is_key = |key: &&str| key.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'_' | b'.'));
     line.split_once('=').map(|(key, _)| key.trim()).filter(is_key).unwrap_or_default()
+}
+
+/// Names what a word processor or a web page puts in place of a quote or a space.
+fn lookalike_on_line(text: &str, offset: usize) -> String {
+    let found = line_around(text, offset).chars().find_map(|character| match character {
+        '\u{2018}'..='\u{201F}' => Some((character, "a typographic quote")),
+        '\u{A0}' | '\u{2000}'..='\u{200D}' | '\u{202F}' | '\u{3000}' | '\u{FEFF}' => {
+            Some((character, "an unusual space"))
+        }
+        _ => None,
+    });
+    let name = |(character, what): (char, &str)| {
+        format!(" (the line holds {what}, U+{:04X})", u32::from(character))
+    };
+    found.map(name).unwrap_or_default()
+}
+
+fn line_around(text: &str, offset: usize) -> &str {
+    text.lines().nth(line_at(text.as_bytes(), offset) - 1).unwrap_or_default()
 }
 
 fn offset_of(root: &mut Value<'_>, key: &str) -> Option<usize> {
@@ -210,9 +235,10 @@ fn expand(mut text: &str, variables: &Variables) -> Result<String, String> {
             |name: &str| name.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '_');
         let (name, rest) = (after.split_once('}').filter(|(name, _)| is_name(name)))
             .ok_or("`${` must start a variable such as ${NAME}; write `$${` for the text itself")?;
-        expanded += variables
+        let value = variables
             .get(name)
             .ok_or_else(|| format!("the environment variable {name} is not set"))?;
+        expanded += bare(value);
         text = rest;
     }
     Ok(expanded + text)

@@ -5,15 +5,34 @@ use std::{io::Read, path::Path};
 /// Far above any real configuration or key, and a stop to reading a device by mistake.
 const MAX_BYTES: u64 = 16 * 1024 * 1024;
 
-/// UTF-8, or UTF-16 with a byte-order mark. The error is the cause, without the path.
+const MARK: &str = "\u{FEFF}";
+
+/// UTF-8, or UTF-16 with a byte-order mark, with every line ending in `\n`. The error is the cause,
+/// without the path.
 pub fn read(path: &Path) -> Result<String, String> {
+    read_from(std::fs::File::open(path).map_err(|error| error.to_string())?)
+}
+
+/// Like [`read`].
+pub fn read_from(source: impl Read) -> Result<String, String> {
     let mut bytes = Vec::new();
-    let read =
-        std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
+    let read = source.take(MAX_BYTES + 1).read_to_end(&mut bytes);
     if read.map_err(|error| error.to_string())? as u64 > MAX_BYTES {
         return Err(format!("the file is larger than {MAX_BYTES} bytes"));
     }
-    decode(&bytes)
+    let text = decode(&bytes)?.replace("\r\n", "\n").replace('\r', "\n");
+    // Files that are joined, as a chain's certificates are, bring a mark each.
+    Ok(text.split_inclusive('\n').map(|line| line.trim_start_matches(MARK)).collect())
+}
+
+/// UTF-8 `bytes` without the byte-order mark that an editor may have put first.
+pub fn unmarked(bytes: &[u8]) -> &[u8] {
+    bytes.strip_prefix(MARK.as_bytes()).unwrap_or(bytes)
+}
+
+/// A value without what the file that it was taken from put around it.
+pub(super) fn bare(value: &str) -> &str {
+    value.trim_start_matches(MARK).trim_end_matches(['\r', '\n'])
 }
 
 fn decode(bytes: &[u8]) -> Result<String, String> {
@@ -24,9 +43,16 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
         _ => None,
     };
     let wide = match bytes {
+        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => {
+            return Err("the file is UTF-32: save it as UTF-8".into());
+        }
+        // An ASN.1 sequence, with a long length or another sequence or a number inside.
+        [0x30, 0x80..=0x83, ..] | [0x30, _, 0x30 | 0x02, 0..0x20, ..] => {
+            return Err("the file is binary, as DER and PKCS #12 are: convert it to PEM".into());
+        }
         [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
         [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        _ => return utf8(bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(bytes)),
+        _ => return utf8(bytes),
     };
     wide.ok_or_else(|| "the file starts as UTF-16 but is not: save it as UTF-8".into())
 }
@@ -52,7 +78,7 @@ mod tests {
     #[test]
     fn byte_order_marks_are_understood() {
         for bytes in [&b"\xEF\xBB\xBFa\xC3\xA9"[..], b"\xFF\xFEa\0\xE9\0", b"\xFE\xFF\0a\0\xE9"] {
-            assert_eq!(decode(bytes).as_deref(), Ok("aé"));
+            assert_eq!(read_from(bytes).as_deref(), Ok("aé"));
         }
         assert_eq!(decode(b"a\n\xE9").unwrap_err(), "line 2 is not UTF-8: save the file as UTF-8");
     }

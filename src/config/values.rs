@@ -24,7 +24,7 @@ thread_local! {
 #[serde(try_from = "String")]
 pub struct Address(pub SocketAddr);
 
-/// A path, which if relative is taken from the configuration file's folder.
+/// A path, which if relative is taken from the configuration file's folder. `~` is the home folder.
 #[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
 #[serde(from = "PathBuf")]
 pub struct FilePath(PathBuf);
@@ -66,7 +66,9 @@ impl TryFrom<String> for Address {
 
 impl From<PathBuf> for FilePath {
     fn from(path: PathBuf) -> Self {
-        Self(BASE_FOLDER.with_borrow(|folder| folder.join(path)))
+        let at_home =
+            path.strip_prefix("~").ok().and_then(|rest| Some(std::env::home_dir()?.join(rest)));
+        Self(at_home.unwrap_or_else(|| BASE_FOLDER.with_borrow(|folder| folder.join(path))))
     }
 }
 
@@ -85,9 +87,8 @@ impl Secret {
 }
 
 impl From<&str> for Secret {
-    /// A secret that came from a file often ends with that file's line break.
-    fn from(text: &str) -> Self {
-        Self(text.trim_end_matches(['\r', '\n']).to_owned())
+    fn from(secret: &str) -> Self {
+        Self(text::bare(secret).to_owned())
     }
 }
 
@@ -96,9 +97,14 @@ impl<'de> Deserialize<'de> for Secret {
         // serde's own message would quote the value.
         let text = String::deserialize(deserializer)
             .map_err(|_| Error::custom("expected a string in quotes"))?;
-        Some(Self::from(&*text))
-            .filter(|secret| !secret.0.is_empty())
-            .ok_or_else(|| Error::custom("the secret is empty"))
+        match Self::from(&*text) {
+            secret if secret.0.is_empty() => Err(Error::custom("the secret is empty")),
+            // What a variable's other bytes have become.
+            secret if secret.0.contains(char::REPLACEMENT_CHARACTER) => {
+                Err(Error::custom("the secret is not UTF-8 text: was its file saved as UTF-16?"))
+            }
+            secret => Ok(secret),
+        }
     }
 }
 
@@ -113,7 +119,8 @@ impl TryFrom<String> for TokenKey {
 
     fn try_from(value: String) -> Result<Self, String> {
         let pem = if value.contains("-----BEGIN") {
-            value
+            // A variable often has its line breaks written out.
+            value.replace("\\n", "\n")
         } else {
             let path = FilePath::from(PathBuf::from(value));
             text::read(&path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?

@@ -18,7 +18,7 @@ use wirehub_protocols::{
 };
 
 use super::{ApiError, Connection, Link, Visitor, pipe};
-use crate::{access::Identity, client::Client, core::Core, telemetry::ProtocolName};
+use crate::{access::Identity, client::Client, config::text, core::Core, telemetry::ProtocolName};
 
 const MAX_BATCH: usize = 1000;
 
@@ -148,9 +148,7 @@ impl Publication<'_> {
 }
 
 fn parse<'a, T: Deserialize<'a>>(body: &'a [u8]) -> Result<T, ApiError> {
-    // A body is often a file, as an editor has saved it.
-    serde_json::from_slice(body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(body))
-        .map_err(malformed)
+    serde_json::from_slice(text::unmarked(body)).map_err(malformed)
 }
 
 fn admitted(

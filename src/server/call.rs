@@ -16,7 +16,7 @@ use tokio::sync::oneshot;
 use wirehub_protocols::rpc::CallError;
 
 use super::{ApiError, Visitor, endpoint, traced};
-use crate::core::Core;
+use crate::{config::text, core::Core};
 
 pub fn routes(core: &Arc<Core>) -> anyhow::Result<Router<Arc<Core>>> {
     endpoint::register(core)?;
@@ -42,9 +42,10 @@ async fn call(
     body: Bytes,
 ) -> Result<Response, ApiError> {
     let caller = visitor.identified()?;
-    let Call { method, params } = serde_json::from_slice(&body).map_err(|error| {
-        ApiError::new(StatusCode::BAD_REQUEST, format!("malformed call: {error}"))
-    })?;
+    let Call { method, params } =
+        serde_json::from_slice(text::unmarked(&body)).map_err(|error| {
+            ApiError::new(StatusCode::BAD_REQUEST, format!("malformed call: {error}"))
+        })?;
     let (sender, outcome) = oneshot::channel();
     let finish = |outcome| drop(sender.send(outcome));
     let outcome = match core.start_call(caller, &method, params, traced::current(), finish) {

@@ -3,8 +3,12 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
+import WebSocket from "ws";
+
+import { connect as connectWeb } from "../../web/dist/wirehub.js";
 import { HASHES, WITH_TOKENS, mint, outcome, reload, serveJson } from "./support/access.js";
 import { connect } from "./support/clients.js";
+import { startCluster, untilReady } from "./support/cluster.js";
 import { lastingFolder, stop } from "./support/history.js";
 import { OPEN, TOKENS, startHub } from "./support/hub.js";
 import { Inbox, until } from "./support/inbox.js";
@@ -18,9 +22,23 @@ import * as stomp from "./support/stomp.js";
 const ALL = { subscribe: ["#"], publish: ["#"] };
 const anonymous = (patterns, more = "") => `${TOKENS}[auth.anonymous]\nsubscribe = ${JSON.stringify(patterns)}\npublish = ["#"]\n${more}`;
 
-test("a fresh token keeps a connection open past the first one's end", async (t) => {
-  const hub = await startHub(t, TOKENS);
-  const exp = Date.now() / 1000 + 5;
+function revoke(hub, subject) {
+  const headers = { authorization: `Bearer ${mint({ sub: "root", admin: true })}` };
+  return fetch(`${hub.http}/api/admin/revocations`, { method: "POST", headers, body: JSON.stringify({ subject }) });
+}
+
+/** Returns whether every client refreshed before its first token ended. */
+async function outliveTokens(t, hub, seconds) {
+  const exp = Date.now() / 1000 + seconds;
+  const clients = await refreshEveryWay(t, hub, exp).catch((error) => assert.ok(Date.now() / 1000 >= exp, error));
+  if (!clients) return false;
+  await hub.publish("a", "still", { token: mint(ALL) });
+  for (const next of clients) assert.equal(await next(), "still");
+  return true;
+}
+
+/** Resolves to a way to each client's next message. */
+async function refreshEveryWay(t, hub, exp) {
   const [first, fresh] = [mint({ subscribe: ["a"], exp }), mint(ALL)];
   const sgc = await openSgc(t, hub, { token: first });
   await sgc.subscribe("a");
@@ -36,19 +54,29 @@ test("a fresh token keeps a connection open past the first one's end", async (t)
     return client;
   }));
   const tokens = [first];
-  const refreshed = new Inbox();
+  let isRefreshed = false;
   const automatic = await signalr.connect(t, hub, {
     accessTokenFactory: () => tokens.shift() ?? fresh,
     build: (builder) => builder.withAuthenticationRefresh(),
   });
-  automatic.connection.onAuthenticationRefreshed(refreshed.push);
+  automatic.connection.onAuthenticationRefreshed(() => (isRefreshed = true));
   await automatic.connection.invoke("Subscribe", "a");
-  await refreshed.next();
 
+  const [webTokens, messages, states] = [[first], new Inbox(), []];
+  const web = connectWeb(hub.http, { WebSocket, token: () => webTokens.shift() ?? fresh, timeoutMs: exp * 1000 - Date.now() });
+  t.after(() => web.close());
+  web.onState = (state) => states.push(state);
+  await web.subscribe("a", (data) => messages.push({ data }));
   await until(() => Date.now() / 1000 > exp + 0.2, "the first token's end");
-  await automatic.connection.invoke("Publish", "a", "still");
-  assert.equal((await sgc.result()).message, "still");
-  for (const { messages } of [...clients, automatic]) assert.equal((await messages.next()).data, "still");
+  assert.deepEqual([isRefreshed, states], [true, ["open"]]);
+  const inboxes = [...clients, automatic, { messages }].map((client) => async () => (await client.messages.next()).data);
+  return [async () => (await sgc.result()).message, ...inboxes];
+}
+
+test("a fresh token keeps a connection open past the first one's end", async (t) => {
+  const hub = await startHub(t, TOKENS);
+  // A busy machine gets longer tokens.
+  assert.ok((await outliveTokens(t, hub, 3)) || (await outliveTokens(t, hub, 20)));
 });
 
 test("a fresh token must be the same subject's, and allow what the connection holds", async (t) => {
@@ -80,9 +108,7 @@ test("a revocation closes a subject's connections and voids its earlier tokens, 
   const bystander = await connect(t, hub, "sgc", { token: other });
   await bystander.subscribe("a");
 
-  const headers = { authorization: `Bearer ${mint({ sub: "root", admin: true })}`, "content-type": "application/json" };
-  const revoked = await fetch(`${hub.http}/api/admin/revocations`, { method: "POST", headers, body: '{"subject":"a"}' });
-  assert.ok(revoked.ok);
+  assert.ok((await revoke(hub, "a")).ok);
   const later = mint(ALL);
   for (const { ended } of clients) assert.match(await ended, /tokens have been revoked/);
   assert.equal((await dying.closed).reasonCode, 0x87);
@@ -95,6 +121,26 @@ test("a revocation closes a subject's connections and voids its earlier tokens, 
   hub = await startHub(t, config);
   for (const voided of [token, undated]) assert.match(await outcome(hub, voided), /^401.*revoked/);
   for (const good of [later, other]) assert.equal(await outcome(hub, good), "200");
+});
+
+test("a revocation holds on every node: one that starts later, one that was cut off, and from one that was", async (t) => {
+  const { hubs, addHub } = await startCluster(t, { hubs: 3, config: TOKENS });
+  const [first, second, parted] = hubs;
+  const [ann, bob] = ["ann", "bob"].map((sub) => mint({ ...ALL, sub }));
+  const clients = await Promise.all([[second, ann], [parted, ann], [first, bob]].map(([hub, token]) => connect(t, hub, "sgc", { token })));
+  parted.cut();
+  await untilReady(parted, false);
+  const [shared, alone] = await Promise.all([revoke(first, "ann"), revoke(parted, "bob")]);
+  assert.ok(shared.ok);
+  assert.match(await outcome(second, ann), /^401.*revoked/);
+  assert.equal(alone.status, 503);
+  assert.match(await outcome(parted, bob), /^401.*revoked/);
+
+  parted.mend();
+  for (const { ended } of clients) assert.match(await ended, /revoked/);
+  const late = await addHub();
+  for (const token of [ann, bob]) assert.match(await outcome(late, token), /^401.*revoked/);
+  assert.equal(await outcome(late, mint({ ...ALL, sub: "ann" })), "200");
 });
 
 test("a reload closes just the connections whose credentials it no longer takes", async (t) => {

@@ -88,14 +88,15 @@ async function checkListening(who, grant, configure) {
   const cases = Object.entries(LISTENING).flatMap(([label, way]) => {
     const names = [...CHANNELS.filter((name) => canExpress(way, name)), ...(way.takesWildcards ? ["#"] : [])];
     const isPossible = !(label === "pusher" && (grant.hasNoPusher || grant.claims)) && !(way.prepare && !who.secret);
-    return isPossible ? names.map((name) => ({ label, way, name })) : [];
+    const slot = {};
+    return isPossible ? names.map((name) => ({ label, way, name, slot: name === "#" ? {} : slot })) : [];
   });
   for (const one of cases) one.prepared = one.way.prepare?.({ ...who, secret: root(grant.claims?.sub ?? "user") }, one.name);
   await Promise.all(cases.map(({ prepared }) => prepared));
   await configure();
   const start = (isLate) =>
     Promise.all(cases.filter(({ way }) => !way.isLate === !isLate).map(async (one) => {
-      one.heard = await unlessRefused(async () => one.way.act(who, one.name, await one.prepared));
+      one.heard = await unlessRefused(async () => one.way.act({ ...who, slot: one.slot }, one.name, await one.prepared));
     }));
 
   await start(false);
@@ -122,11 +123,12 @@ async function checkListening(who, grant, configure) {
 }
 
 async function checkPublishing(who, grant, witnesses) {
-  const cases = Object.entries(PUBLISHING).flatMap(([label, way]) =>
-    [...CHANNELS, FIXED].filter((name) => canExpress(way, name)).map((name) => ({ label, way, name, text: `${who.round}: ${label} to ${name}` })),
-  );
-  await Promise.all(cases.map(async ({ way, name, text }) => {
-    const isAccepted = Boolean(await unlessRefused(() => way.act(who, name, text)));
+  const cases = Object.entries(PUBLISHING).flatMap(([label, way]) => {
+    const [names, slot] = [[...CHANNELS, FIXED].filter((name) => canExpress(way, name)), {}];
+    return names.map((name) => ({ way, name, slot, text: `${who.round}: ${label} to ${name}` }));
+  });
+  await Promise.all(cases.map(async ({ way, name, slot, text }) => {
+    const isAccepted = Boolean(await unlessRefused(() => way.act({ ...who, slot }, name, text)));
     if (!way.isSilent) assert.equal(isAccepted, grant.all.includes(name), text);
   }));
   return async () => {
@@ -152,6 +154,7 @@ test("every way in is held to every kind of grant", async (t) => {
   for (const [round, grant] of Object.entries(GRANTS)) {
     await t.test(round, async (t) => {
       const { secret, access } = await credentials(t, grant);
+      t.after(() => configure(""));
       const who = { t, hub, nodes, secret, round };
       await checkListening(who, grant, () => configure(access, grant.patterns));
 

@@ -2,6 +2,8 @@
 const MAX_RETRY_MS = 10_000;
 /** After this much silence the hub is asked for a sign of life, and given as long to send one. */
 const SILENCE_MS = 30_000;
+const MIN_REFRESH_MS = 250;
+const MAX_REFRESH_MS = 86_400_000;
 /** A refusal or failure. `code` is JSON-RPC's; it is 0 where the hub gave no answer. */
 export class HubError extends Error {
     code;
@@ -30,6 +32,7 @@ class Link {
     #lastId = 0;
     #failures = 0;
     #timer;
+    #refreshTimer;
     constructor(base, path, options) {
         this.base = base;
         this.path = path;
@@ -86,11 +89,29 @@ class Link {
             socket.onmessage = ({ data }) => this.#hear(JSON.parse(data));
             socket.onclose = ({ reason }) => this.#drop("connecting", reason || "the connection was lost or refused");
             socket.onerror = () => { }; // A close follows.
+            if (presented && typeof token === "function")
+                this.#refreshBefore(expiryOf(presented), token);
             this.#after(SILENCE_MS, () => this.#drop("connecting", "the hub did not answer"));
         }
         catch (error) {
             this.#drop("connecting", String(error));
         }
+    }
+    /** Presents a fresh token halfway to `expiry`, and so on. If none is taken, the hub closes and a reconnection follows. */
+    #refreshBefore(expiry, token) {
+        const socket = this.#socket;
+        const refresh = async () => {
+            const fresh = await token();
+            if (socket === this.#socket)
+                await this.request([{ method: "sgc@refresh", params: { token: fresh } }]);
+            return expiryOf(fresh);
+        };
+        const wait = Math.min((expiry - Date.now()) / 2, MAX_REFRESH_MS);
+        if (!(wait >= MIN_REFRESH_MS))
+            return;
+        this.#refreshTimer = setTimeout(() => {
+            void refresh().catch(() => expiry).then((next) => socket === this.#socket && this.#refreshBefore(next, token));
+        }, wait);
     }
     #hear({ result, error, encoding, id }) {
         this.#after(SILENCE_MS, () => {
@@ -137,6 +158,7 @@ class Link {
             this.#socket.onmessage = this.#socket.onclose = null;
         this.#socket?.close();
         this.#socket = undefined;
+        clearTimeout(this.#refreshTimer);
         this.state = state;
         for (const pending of this.#pending.values()) {
             if (pending.isSent || state === "closed")
@@ -377,6 +399,16 @@ function matches(pattern, channel) {
             return false;
     }
     return wanted.length === names.length;
+}
+/** In Unix milliseconds, or NaN if `token` is no JWT. */
+function expiryOf(token) {
+    try {
+        const claims = (token.split(".")[1] ?? "").replaceAll("-", "+").replaceAll("_", "/");
+        return JSON.parse(atob(claims)).exp * 1000;
+    }
+    catch {
+        return NaN;
+    }
 }
 function unanswered({ isSent }, reason) {
     return new HubError(`${reason}; ${isSent ? "whether the request took effect is unknown" : "the request was not sent"}`);

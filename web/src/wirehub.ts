@@ -1,7 +1,7 @@
 // wirehub's client for the sgc and Dataset protocols. The manual is docs/browser-client.md.
 
 export interface Options {
-  /** A JWT, or a function that is asked for one before each connection. */
+  /** A JWT, or a function that is asked for one before each connection and before the last one expires. */
   token?: string | (() => string | Promise<string>);
   /** How long a request may take, including any wait for a connection. */
   timeoutMs?: number;
@@ -88,6 +88,8 @@ interface Pending {
 const MAX_RETRY_MS = 10_000;
 /** After this much silence the hub is asked for a sign of life, and given as long to send one. */
 const SILENCE_MS = 30_000;
+const MIN_REFRESH_MS = 250;
+const MAX_REFRESH_MS = 86_400_000;
 
 /** A refusal or failure. `code` is JSON-RPC's; it is 0 where the hub gave no answer. */
 export class HubError extends Error {
@@ -113,6 +115,7 @@ abstract class Link {
   #lastId = 0;
   #failures = 0;
   #timer?: number;
+  #refreshTimer?: number;
 
   constructor(protected readonly base: URL, private readonly path: string, protected readonly options: Options) {
     void this.#connect();
@@ -170,10 +173,26 @@ abstract class Link {
       socket.onmessage = ({ data }) => this.#hear(JSON.parse(data as string) as Frame);
       socket.onclose = ({ reason }) => this.#drop("connecting", reason || "the connection was lost or refused");
       socket.onerror = () => {}; // A close follows.
+      if (presented && typeof token === "function") this.#refreshBefore(expiryOf(presented), token);
       this.#after(SILENCE_MS, () => this.#drop("connecting", "the hub did not answer"));
     } catch (error) {
       this.#drop("connecting", String(error));
     }
+  }
+
+  /** Presents a fresh token halfway to `expiry`, and so on. If none is taken, the hub closes and a reconnection follows. */
+  #refreshBefore(expiry: number, token: () => string | Promise<string>): void {
+    const socket = this.#socket;
+    const refresh = async (): Promise<number> => {
+      const fresh = await token();
+      if (socket === this.#socket) await this.request([{ method: "sgc@refresh", params: { token: fresh } }]);
+      return expiryOf(fresh);
+    };
+    const wait = Math.min((expiry - Date.now()) / 2, MAX_REFRESH_MS);
+    if (!(wait >= MIN_REFRESH_MS)) return;
+    this.#refreshTimer = setTimeout(() => {
+      void refresh().catch(() => expiry).then((next) => socket === this.#socket && this.#refreshBefore(next, token));
+    }, wait);
   }
 
   #hear({ result, error, encoding, id }: Frame): void {
@@ -217,6 +236,7 @@ abstract class Link {
     if (this.#socket) this.#socket.onmessage = this.#socket.onclose = null;
     this.#socket?.close();
     this.#socket = undefined;
+    clearTimeout(this.#refreshTimer);
     this.state = state;
     for (const pending of this.#pending.values()) {
       if (pending.isSent || state === "closed") pending.settle(unanswered(pending, reason));
@@ -458,6 +478,16 @@ function matches(pattern: string, channel: string): boolean {
     if (segment !== "*" && segment !== name) return false;
   }
   return wanted.length === names.length;
+}
+
+/** In Unix milliseconds, or NaN if `token` is no JWT. */
+function expiryOf(token: string): number {
+  try {
+    const claims = (token.split(".")[1] ?? "").replaceAll("-", "+").replaceAll("_", "/");
+    return (JSON.parse(atob(claims)) as { exp: number }).exp * 1000;
+  } catch {
+    return NaN;
+  }
 }
 
 function unanswered({ isSent }: Pending, reason: string): HubError {

@@ -26,6 +26,7 @@ pub use self::administrator::Administrator;
 use super::ApiError;
 use crate::{
     admin::{self, Answers, Question},
+    config::text,
     core::Core,
 };
 
@@ -125,7 +126,7 @@ fn page_size(asked: Option<usize>) -> Result<usize, Refusal> {
 }
 
 fn parse_body<T: DeserializeOwned>(body: &[u8]) -> Result<T, Refusal> {
-    serde_json::from_slice(body)
+    serde_json::from_slice(text::unmarked(body))
         .map_err(|error| Refusal::Invalid(format!("malformed body: {error}")))
 }
 

@@ -19,7 +19,7 @@ use wirehub_protocols::{
 };
 
 use super::{ApiError, Visitor};
-use crate::{core::Core, tables::Stored};
+use crate::{config::text, core::Core, tables::Stored};
 
 const CHUNK_BYTES: usize = 64 * 1024;
 
@@ -107,7 +107,7 @@ async fn write(
         Some(_) => {
             return Err(invalid("a key in the URL is for GET, or DELETE without a body").into());
         }
-        None => changes(&body, &table.schema, method == Method::DELETE)?,
+        None => changes(text::unmarked(&body), &table.schema, method == Method::DELETE)?,
     };
     let published = if method == Method::PUT { rows.replace(changes) } else { rows.apply(changes) };
     published?.accepted().await?;

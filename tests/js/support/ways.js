@@ -25,6 +25,9 @@ const each = (names, make) => Object.fromEntries(names.map((name) => [name, make
 let serial = 0;
 const unique = () => `n${++serial}`;
 
+/** One connection for all of a way's names, where a refusal does not end it. */
+const shared = (who, make) => (who.slot.client ??= make());
+
 async function http(who, path, init) {
   const response = await fetch(who.hub.http + path, { headers: basic(who), ...init });
   const body = await response.json();
@@ -46,6 +49,11 @@ function viaProtocol({ t, hub, secret }, protocol, node = hub) {
   }));
 }
 
+function viaShared(who, protocol, node) {
+  const make = () => viaProtocol(who, protocol, node);
+  return protocol === "stomp" ? make() : shared(who, make);
+}
+
 async function viaMqtt({ t, hub, secret }, { tcp, ...options } = {}) {
   const url = tcp ? `mqtt://127.0.0.1:${await mqtt.tcpPort(hub, "mqtt")}` : undefined;
   const client = await mqtt.connect(t, hub, { url, ...(secret && { username: "user", password: secret }), ...options });
@@ -57,7 +65,8 @@ async function viaMqtt({ t, hub, secret }, { tcp, ...options } = {}) {
 function tcpSocket(port) {
   const socket = createConnection(port, "127.0.0.1").on("error", () => {});
   const shim = { readyState: 1, send: (data) => socket.write(data), close: () => socket.destroy() };
-  socket.on("connect", () => shim.onopen()).on("close", () => shim.onclose?.({}));
+  // stomp.js sets its handlers a moment after it has asked for the socket.
+  socket.on("connect", () => until(() => shim.onopen, "stomp.js").then((open) => open())).on("close", () => shim.onclose?.({}));
   socket.on("data", (bytes) => shim.onmessage?.({ data: new Uint8Array(bytes).buffer }));
   return shim;
 }
@@ -82,13 +91,13 @@ async function answered(frame) {
 }
 
 const listenIn = (protocol, hubOf) => async (who, name) => {
-  const client = await viaProtocol(who, protocol, hubOf?.(who));
+  const client = await viaShared(who, protocol, hubOf?.(who));
   await client.subscribe(name);
   return () => client.messages.items;
 };
 
 const listenInMqtt = (options, prefix = "") => async (who, name) => {
-  const client = await viaMqtt(who, options);
+  const client = await shared(who, () => viaMqtt(who, options));
   await client.subscribeAsync(prefix + topic(name), { qos: 1 });
   return client.heard;
 };
@@ -118,7 +127,7 @@ export const LISTENING = {
   "STOMP queue": way(listenInStomp("queue")),
   "STOMP durable subscription": way(listenInStomp("topic", () => ({ "activemq.subscriptionName": unique() })), { takesWildcards: true }),
   "SignalR stream over long polling": way(async (who, name) => {
-    const { connection } = await viaSignalR(who, { transport: "LongPolling" });
+    const { connection } = await shared(who, () => viaSignalR(who, { transport: "LongPolling" }));
     const [items, errors] = [[], []];
     connection.stream("Stream", name).subscribe({ next: (data) => items.push({ channel: name, data }), error: (error) => errors.push(error), complete() {} });
     await connection.invoke("Unsubscribe", "nothing");
@@ -164,10 +173,10 @@ export const LISTENING = {
   }, { only: (name) => name.startsWith("dataset."), isLate: true }),
 };
 
-const publishIn = (protocol, hubOf) => async (who, name, text) => (await viaProtocol(who, protocol, hubOf?.(who))).publish(name, text);
+const publishIn = (protocol, hubOf) => async (who, name, text) => (await viaShared(who, protocol, hubOf?.(who))).publish(name, text);
 const post = (more) => (who, channel, data) => http(who, "/api/publish", { method: "POST", body: JSON.stringify({ channel, data, ...more }) });
 const leaveWill = (properties) => async (who, name, payload) => {
-  const client = await viaMqtt(who, { will: { topic: topic(name), payload, properties }, ...(properties && LASTING) });
+  const client = await viaMqtt(who, { will: { topic: topic(name), payload, properties }, ...(properties && { clientId: unique(), ...LASTING }) });
   client.stream.destroy();
   await once(client, "close");
 };
@@ -175,7 +184,7 @@ const leaveWill = (properties) => async (who, name, payload) => {
 /** `act` takes the text too. With `isSilent`, the protocol has no way to refuse. */
 export const PUBLISHING = {
   ...each(WITH_TOKENS, (protocol) => way(publishIn(protocol), { isMqtt: protocol === "mqtt" })),
-  "MQTT 3.1.1 over TCP": way(async (who, name, text) => (await viaMqtt(who, { tcp: true, protocolVersion: 4 })).publishAsync(topic(name), text, { qos: 1 }), { isMqtt: true, isSilent: true }),
+  "MQTT 3.1.1 over TCP": way(async (who, name, text) => (await shared(who, () => viaMqtt(who, { tcp: true, protocolVersion: 4 }))).publishAsync(topic(name), text, { qos: 1 }), { isMqtt: true, isSilent: true }),
   "MQTT will": way(leaveWill(), { isMqtt: true }),
   "MQTT delayed will": way(leaveWill({ willDelayInterval: 1 }), { isMqtt: true }),
   "STOMP over TCP": way((who, name, text) => viaStomp(who, (client) => stomp.send(client, `/topic/${name}`, text), { tcp: true })),
@@ -187,7 +196,7 @@ export const PUBLISHING = {
     return stomp.send(client, "/topic/marker", "committed");
   })),
   "sgc mask": way(async (who, name, message) => {
-    await (await viaSgc(who)).ask("sgc@publish", { channel: `${name}*`, message, qos: "qosLevel1" });
+    await (await viaShared(who, "sgc")).publish(`${name}*`, message);
   }, { isSilent: true, only: (name) => !isTable(name) && !/(private|presence|user)-a/.test(name) }),
   HTTP: way(post()),
   "HTTP, retained": way(post({ retain: true })),
