@@ -7,8 +7,7 @@ use crate::{
     Message, Pattern, Protocol, Refusal, Retained, Subscription,
 };
 
-/// Allows everything but channels that start with `forbidden`, and any password but `wrong`. Those
-/// that start with `undecided` wait for [`Rig::decide`].
+/// Allows everything but channels that start with `forbidden`, and any password but `wrong`.
 pub struct FakeHub {
     pub now: Instant,
     pub unix_millis: u64,
@@ -23,7 +22,6 @@ pub struct FakeHub {
     pub queues: crate::queues::FakeQueues,
     pub tables: crate::tables::FakeTables,
     login: Option<Credentials>,
-    is_decided: bool,
 }
 
 /// A protocol and its hub, driven as the server drives them.
@@ -50,7 +48,6 @@ impl<P: Protocol> Rig<P> {
             queues: Default::default(),
             tables: Default::default(),
             login: None,
-            is_decided: false,
         };
         let mut rig = Self { protocol, hub, closed: None };
         rig.step(|protocol, hub| protocol.open(hub));
@@ -84,11 +81,6 @@ impl<P: Protocol> Rig<P> {
                 Encoded::Skip => {}
             }
         }
-    }
-
-    pub fn decide(&mut self) {
-        self.hub.is_decided = true;
-        self.step(|protocol, hub| protocol.handle_event(Event::Decided, hub));
     }
 
     pub fn close(&mut self, reason: CloseReason) {
@@ -168,9 +160,8 @@ impl Hub for FakeHub {
         self.authenticate(Credentials { user: None, password: Some(token) });
     }
 
-    fn must_wait(&mut self, wanted: &[Pattern]) -> bool {
-        !self.is_decided
-            && wanted.iter().any(|pattern| pattern.to_string().starts_with("undecided"))
+    fn must_wait(&mut self, _wanted: &[Pattern]) -> bool {
+        false
     }
 
     fn subscribe(&mut self, subscription: Subscription<'_>) -> Result<usize, Refusal> {

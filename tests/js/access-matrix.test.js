@@ -177,6 +177,9 @@ test("every way in is held to every kind of grant", async (t) => {
       await assert.rejects(app.sdk.trigger(name, "e", "x"), { status: 403 }, name);
     }
     const stranger = await app.connect({ sdk: app.sdkWith({ secret: "shop-secret" }), member: { user_id: "a" } });
-    for (const name of ["private-a", "presence-a", "#server-to-user-a"]) await assert.rejects(subscribe(stranger, name), undefined, name);
+    for (const name of ["private-a", "presence-a"]) await assert.rejects(subscribe(stranger, name), /invalid signature/, name);
+    const bare = await app.connectBare();
+    bare.send("pusher:subscribe", { channel: "#server-to-user-a" });
+    assert.match(JSON.stringify(await bare.next()), /without signing in/);
   });
 });

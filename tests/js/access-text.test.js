@@ -1,10 +1,13 @@
 // What one client writes stays text for every other: it cannot add a header, a member or a frame.
 
 import assert from "node:assert/strict";
+import { once } from "node:events";
 import { test } from "node:test";
 
-import { listen } from "./support/bridges.js";
+import EventSource from "eventsource";
+
 import { startHub } from "./support/hub.js";
+import { Inbox } from "./support/inbox.js";
 import * as mqtt from "./support/mqtt.js";
 import { App, subscribe } from "./support/pusher.js";
 import { openSgc } from "./support/sgc.js";
@@ -80,7 +83,11 @@ async function listeners(t, hub, pattern) {
       return [channel, data, { ...meta, ...meta?.headers }];
     };
   }
-  const [sgc, stream] = [await openSgc(t, hub), await listen(t, hub, pattern)];
+  const [stream, source] = [new Inbox(), new EventSource(`${hub.http}/api/subscribe?channel=${encodeURIComponent(pattern)}`)];
+  t.after(() => source.close());
+  source.onmessage = ({ data }) => stream.push(JSON.parse(data));
+  await once(source, "open");
+  const sgc = await openSgc(t, hub);
   await sgc.subscribe(pattern);
   all.sgc = () => sgc.next().then((frame) => [frame.result.channel, frame.result.message, { ...frame, ...frame.result, ...frame.result.headers }]);
   all.SSE = () => stream.next().then((event) => [event.channel, event.data, { ...event, ...event.headers }]);

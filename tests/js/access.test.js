@@ -2,24 +2,15 @@
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
-import { createHmac, generateKeyPairSync, sign } from "node:crypto";
+import { generateKeyPairSync, sign } from "node:crypto";
 import { test } from "node:test";
 
 import mqtt from "mqtt";
 
-import { PROTOCOLS, connect } from "./support/clients.js";
+import { WITH_TOKENS, hmac, jwt } from "./support/access.js";
+import { connect } from "./support/clients.js";
 import { BINARY, OPEN, TOKENS, startHub } from "./support/hub.js";
 import { openSocket } from "./support/socket.js";
-
-const WITH_TOKENS = PROTOCOLS.filter((protocol) => protocol !== "pusher");
-
-function jwt(alg, claims, signer) {
-  const encode = (part) => Buffer.from(JSON.stringify(part)).toString("base64url");
-  const text = `${encode({ alg, typ: "JWT" })}.${encode({ sub: "a", exp: Date.now() / 1000 + 600, ...claims })}`;
-  return `${text}.${signer(Buffer.from(text)).toString("base64url")}`;
-}
-
-const hmac = (secret) => (text) => createHmac("sha256", secret).update(text).digest();
 
 for (const protocol of WITH_TOKENS) {
   test(`${protocol}: a token opens what it grants and no more`, async (t) => {

@@ -65,8 +65,7 @@ async function viaMqtt({ t, hub, secret }, { tcp, ...options } = {}) {
 function tcpSocket(port) {
   const socket = createConnection(port, "127.0.0.1").on("error", () => {});
   const shim = { readyState: 1, send: (data) => socket.write(data), close: () => socket.destroy() };
-  // stomp.js sets its handlers a moment after it has asked for the socket.
-  socket.on("connect", () => until(() => shim.onopen, "stomp.js").then((open) => open())).on("close", () => shim.onclose?.({}));
+  socket.on("close", () => shim.onclose?.({}));
   socket.on("data", (bytes) => shim.onmessage?.({ data: new Uint8Array(bytes).buffer }));
   return shim;
 }
