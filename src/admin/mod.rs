@@ -125,8 +125,8 @@ fn totals(core: &Core) -> Value {
     })
 }
 
-/// Runs a search of every connection or channel on a thread that serves none of them.
-async fn scan<T: Send + 'static>(
+/// Runs a search of something that may have a million entries, on a thread that serves no client.
+pub async fn scan<T: Send + 'static>(
     core: &Arc<Core>,
     search: impl FnOnce(&Core) -> T + Send + 'static,
 ) -> Result<T, Refusal> {

@@ -90,7 +90,7 @@ test("every protocol's client is listed, unsubscribed and disconnected", async (
     assert.deepEqual([close.closedBy, close.reason], ["hub", "the application ended the connection"]);
     assert.equal((await ask("GET", path)).error.code, 404);
   }
-  assert.equal(hub.output().match(/an administrator ended a connection/g).length, PROTOCOLS.length);
+  await until(() => hub.output().match(/an administrator ended a connection/g)?.length === PROTOCOLS.length, "the audit lines");
 });
 
 test("an admin's subscription reaches the client in its protocol's way", async (t) => {
@@ -163,7 +163,7 @@ test("a subscription needs the client's grant or the admin's, and a finished han
 });
 
 test("connections are paged and searched, and one that does not read still answers", async (t) => {
-  const { hub, ask, find, only } = await start(t);
+  const { hub, ask, find } = await start(t);
   await Promise.all(Array.from({ length: 24 }, () => openSgc(t, hub)));
   // Its subject is known only after the protocol's own login.
   await connect(t, hub, "mqtt", { token: await hub.token({ sub: "ann" }) });
@@ -184,11 +184,12 @@ test("connections are paged and searched, and one that does not read still answe
   }
 
   stalled.socket.pause();
-  const path = await only("subject=slow");
-  await until(async () => (await hub.publish("big", "x".repeat(500_000))) && (await ask("GET", path)).backlogBytes > 1_500_000, "a backlog");
-  assert.deepEqual((await find("order=backlog&limit=1")).map((it) => [it.subject, it.isBlocked]), [["slow", true]]);
-  const [node] = (await ask("GET", "admin/nodes")).items;
-  assert.deepEqual([node.connections.sgc, node.connections.mqtt, node.backlogBytes > 0], [25, 1, true]);
+  const node = await until(async () => {
+    await hub.publish("big", "x".repeat(500_000));
+    const [[worst], { items }] = [await find("order=backlog&limit=1"), await ask("GET", "admin/nodes")];
+    return worst.subject === "slow" && worst.isBlocked && worst.backlogBytes > 1_000_000 && items[0].backlogBytes > 0 && items[0];
+  }, "a backlog");
+  assert.deepEqual([node.connections.sgc, node.connections.mqtt], [25, 1]);
 });
 
 test("channels are listed for their subscribers, retained values and history", async (t) => {

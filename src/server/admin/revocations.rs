@@ -8,7 +8,10 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Administrator, Answer, Asked, Page, page_size, parse_body};
-use crate::{admin::Answers, core::Core};
+use crate::{
+    admin::{self, Answers},
+    core::Core,
+};
 
 #[derive(Deserialize)]
 struct ListQuery {
@@ -32,9 +35,12 @@ async fn list(
     Asked(query): Asked<ListQuery>,
 ) -> Answer<Page> {
     let limit = page_size(query.limit)?;
-    let all = core.access.revocations.list();
-    let later = all.iter().filter(|(subject, _)| Some(subject) > query.after.as_ref());
-    let items = later.take(limit + 1).map(|(subject, before)| record(subject, *before)).collect();
+    let page = admin::scan(&core, move |core| {
+        let all = core.access.revocations.list();
+        let later = all.iter().filter(|(subject, _)| Some(subject) > query.after.as_ref());
+        later.take(limit + 1).map(|(subject, before)| record(subject, *before)).collect()
+    });
+    let items = page.await?;
     Ok(Json(Page::cut(Answers { items, unanswered: Vec::new() }, limit, "subject")))
 }
 

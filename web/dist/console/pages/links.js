@@ -21,7 +21,7 @@ function linkListing(role, signal) {
             { title: "Kind", cell: ({ kind }) => kind, style: "minor" },
             ...nodeColumn(),
             { title: "State", cell: stateOf },
-            { title: "Detail", cell: ({ reason }) => muted(reason), style: "half prose minor" },
+            { title: "Detail", cell: ({ reason, lastError }) => muted(reason === lastError?.reason ? "–" : reason), style: "half prose minor" },
             { title: "Last error", cell: lastErrorOf, style: "half prose" },
         ],
         key: ({ node, name }) => `${node} ${name}`,
