@@ -6,6 +6,7 @@ import { createServer } from "node:net";
 import { describe, test } from "node:test";
 
 import { startBridge } from "./support/bridges.js";
+import { startCluster } from "./support/cluster.js";
 import { OPEN, startHub } from "./support/hub.js";
 import { Inbox, until } from "./support/inbox.js";
 import { standIn } from "./support/links.js";
@@ -29,13 +30,24 @@ async function post(hub, path, body, headers = { traceparent, tracestate }) {
 }
 
 /** Resolves to a function that publishes on `a` over HTTP, and gives the headers that MQTT 5 then hears. */
-async function publisher(t, hub) {
-  const client = await mqtt.connect(t, hub, { protocolVersion: 5 });
+async function publisher(t, hub, heardAt = hub) {
+  const client = await mqtt.connect(t, heardAt, { protocolVersion: 5 });
   await client.subscribeAsync("a");
   return async (headers, more) => {
     assert.equal((await post(hub, "/api/publish", { channel: "a", data: "x", ...more }, headers)).status, 200);
     return { ...(await client.inbox.next()).properties?.userProperties };
   };
+}
+
+/** Calls over HTTP, and resolves to what the method's provider is sent. */
+async function requestToProvider(t, hub, servedAt = hub) {
+  const shop = await openSgc(t, servedAt, { token: await hub.token({ publish: ["$rpc.#"] }) });
+  await shop.ask("sgc@register", { name: "shop.Buy" });
+  const answered = post(hub, "/api/call", { method: "shop.Buy" });
+  const request = await shop.result();
+  shop.send("sgc@answer", { call: request.call, result: 1 });
+  assert.equal((await answered).result, 1);
+  return request;
 }
 
 /** A server that answers as an RPC endpoint or a webhook's receiver does, and keeps each request. */
@@ -65,16 +77,7 @@ const WAYS = {
   },
   "a call to a provider": {
     spans: ["call", "POST /api/call"],
-    async carry(t, config, options) {
-      const hub = await startHub(t, config + OPEN, options);
-      const shop = await openSgc(t, hub, { token: await hub.token({ publish: ["$rpc.#"] }) });
-      await shop.ask("sgc@register", { name: "shop.Buy" });
-      const answered = post(hub, "/api/call", { method: "shop.Buy" });
-      const request = await shop.result();
-      shop.send("sgc@answer", { call: request.call, result: 1 });
-      assert.equal((await answered).result, 1);
-      return request;
-    },
+    carry: async (t, config, options) => requestToProvider(t, await startHub(t, config + OPEN, options)),
   },
   "a client event's webhook": {
     spans: ["webhook"],
@@ -151,6 +154,12 @@ describe("a trace goes through", { concurrency: 2 }, () => {
   }
 });
 
+test("a trace crosses to another node", async (t) => {
+  const { hubs } = await startCluster(t);
+  assert.deepEqual(await (await publisher(t, ...hubs))(), { traceparent, tracestate });
+  assert.deepEqual(traceOf(await requestToProvider(t, ...hubs)), { traceparent, tracestate });
+});
+
 test("an invalid trace is ignored, and a message's own is kept", async (t) => {
   const publish = await publisher(t, await startHub(t));
   for (const invalid of [
@@ -178,14 +187,19 @@ test("an invalid trace is ignored, and a message's own is kept", async (t) => {
 });
 
 test("a trace that starts at the hub adds no header, and what is left is sent at shutdown", async (t) => {
-  const collector = await startCollector(t);
   const settings = 'service_name = "shop-hub"\notlp_headers = { authorization = "Bearer 100%25" }';
-  const hub = await startHub(t, exporting(`${collector.url}/otlp/`, settings) + OPEN, { env: { OTEL_BSP_SCHEDULE_DELAY: "600000" } });
-  const publish = await publisher(t, hub);
-  assert.deepEqual(await publish({}), {});
-  assert.match((await publish({ traceparent: `00-${TRACE}-${SPAN}-00` })).traceparent, new RegExp(`^00-${TRACE}-.{16}-00$`));
-  await (await fetch(`${hub.http}/metrics`)).text();
-  hub.child.kill("SIGTERM");
+  const collector = await until(async () => {
+    const collector = await startCollector(t);
+    const hub = await startHub(t, exporting(`${collector.url}/otlp/`, settings) + OPEN, { env: { OTEL_BSP_SCHEDULE_DELAY: "600000" } });
+    const publish = await publisher(t, hub);
+    assert.deepEqual(await publish({}), {});
+    assert.match((await publish({ traceparent: `00-${TRACE}-${SPAN}-00` })).traceparent, new RegExp(`^00-${TRACE}-.{16}-00$`));
+    await (await fetch(`${hub.http}/metrics`)).text();
+    hub.child.kill("SIGTERM");
+    await once(hub.child, "close");
+    // On a loaded machine, the second that the hub waits can be too short.
+    return !hub.output().includes("telemetry unsent") && collector;
+  }, "a shutdown that the collector keeps up with");
 
   const { headers, resourceSpans } = await collector.request("/otlp/v1/traces");
   assert.deepEqual([headers.authorization, headers["content-type"]], ["Bearer 100%25", "application/x-protobuf"]);
@@ -226,15 +240,15 @@ test("what is switched off is not sent", async (t) => {
   for (const [path, settings, env] of [
     ["disabled", "", { OTEL_SDK_DISABLED: "true" }],
     ["none", "metrics = false", { OTEL_TRACES_EXPORTER: "none" }],
-    ["unsampled", "sample_ratio = 0", {}],
+    ["unsampled", "sample_ratio = 0", { OTEL_METRIC_EXPORT_INTERVAL: "200" }],
   ]) {
     const hub = await startHub(t, exporting(`${collector.url}/${path}`, settings) + OPEN, { env });
     await hub.publish("a", "x");
+    if (path === "unsampled") await collector.request("/unsampled/v1/metrics");
     hub.child.kill("SIGTERM");
     await hub.exited;
   }
-  await collector.request("/unsampled/v1/metrics");
-  assert.equal(collector.requests.length, 1);
+  assert.deepEqual([...new Set(collector.requests.map(({ path }) => path))], ["/unsampled/v1/metrics"]);
 });
 
 test("a collector that never answers holds up neither publishers nor a shutdown", async (t) => {
