@@ -59,5 +59,6 @@ async fn import(
         (cluster.history.import(store).await?, "durable messages"),
         (cluster.retained.import(store).await?, "retained values"),
         (core.tables.import(store).await?, "rows"),
+        (cluster.queues.import(store).await?, "queues and sessions"),
     ])
 }

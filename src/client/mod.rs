@@ -127,7 +127,10 @@ impl Client {
             if !published.is_clear() {
                 self.congested = Some(Box::new(published));
             }
+        } else {
+            drop(writes);
         }
+        self.settle_shared();
     }
 
     /// Makes acknowledgements wait for a change that was stored apart from the batch.

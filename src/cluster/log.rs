@@ -147,8 +147,19 @@ impl Log {
         payload: Bytes,
         terms: Terms,
     ) -> Result<Option<u64>, Refusal> {
+        self.append_as(rand::random(), key, payload, terms).await
+    }
+
+    /// Like [`Self::append`]. Of records with the same `id`, only the first is stored.
+    pub async fn append_as(
+        &self,
+        id: u128,
+        key: &str,
+        payload: Bytes,
+        terms: Terms,
+    ) -> Result<Option<u64>, Refusal> {
         self.nats.check_size(payload.len())?;
-        let id = format!("{:032x}", rand::random::<u128>());
+        let id = format!("{id:032x}");
         let mut headers = HeaderMap::new();
         headers.insert(header::NATS_MESSAGE_ID, id.as_str());
         if let Some(after) = terms.after {

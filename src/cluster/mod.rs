@@ -15,6 +15,7 @@ mod nats;
 mod parcels;
 pub mod presence;
 mod publishing;
+pub mod queues;
 mod relay;
 mod retained;
 mod revocations;
@@ -37,14 +38,18 @@ pub use log::patiently;
 use mirror::Mirrors;
 pub use nats::Nats;
 use parking_lot::RwLock;
+use queues::Queues;
 use relay::Relay;
 use retained::Retained;
 pub use revocations::SharedRevocations;
 use rpc::Rpc;
 use serde::{Deserialize, Serialize};
-use wirehub_protocols::Refusal;
+use wirehub_protocols::{Message, Refusal};
 
-use crate::{broker::Broker, config::Config};
+use crate::{
+    broker::{Broker, Receipt},
+    config::Config,
+};
 
 /// How long a starting node waits to be ready before it serves without the cluster.
 const START_PATIENCE: Duration = Duration::from_secs(15);
@@ -58,6 +63,7 @@ pub struct Cluster {
     pub claims: Arc<Claims>,
     pub relay: Arc<Relay>,
     pub history: Arc<History>,
+    pub queues: Arc<Queues>,
     pub retained: Arc<Retained>,
     pub rpc: Arc<Rpc>,
     keeping: OnceLock<Arc<Keeping>>,
@@ -84,8 +90,10 @@ impl Cluster {
         masks::answer(&calls, broker);
         let history = History::start(config, &nats, &claims, &relay, broker);
         let retained = Retained::start(&nats, &mirrors, &claims, &history, broker);
+        let queues = Queues::start(&nats, &calls, &mirrors, &claims, broker, id, &config.queues);
         let cluster = Arc::new(Self {
             history,
+            queues,
             retained,
             keeping: OnceLock::new(),
             conditions: RwLock::default(),
@@ -111,11 +119,8 @@ impl Cluster {
     }
 
     /// Gives stored messages to the queues that collect them.
-    pub fn collect(
-        &self,
-        _messages: &[wirehub_protocols::Message],
-    ) -> Option<crate::broker::Receipt> {
-        None
+    pub fn collect(&self, messages: &[Message]) -> Option<Receipt> {
+        self.queues.collect(messages)
     }
 
     pub fn depend_on(&self, condition: Condition) {

@@ -20,11 +20,13 @@ impl Publishing {
 
 impl Peers for Publishing {
     fn admit(&self, message: &Message) -> Result<(), Refusal> {
-        self.keeping.admit(message)
+        self.keeping.admit(message)?;
+        self.cluster.queues.admit(message)
     }
 
     fn publish(&self, messages: &mut Vec<Message>) -> Vec<Receipt> {
         let mut receipts = self.keeping.take(messages);
+        receipts.extend(self.cluster.collect(messages));
         receipts.extend(self.cluster.relay.send(messages));
         receipts
     }

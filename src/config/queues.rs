@@ -3,7 +3,7 @@
 use std::num::{NonZeroU32, NonZeroU64, NonZeroUsize};
 
 use serde::Deserialize;
-use wirehub_protocols::Pattern;
+use wirehub_protocols::{Pattern, Refusal};
 
 const GIB: u64 = 1 << 30;
 const DAY: u32 = 24 * 60 * 60;
@@ -47,5 +47,30 @@ impl Default for QueuesConfig {
 impl QueuesConfig {
     pub fn is_lossless(&self, pattern: &Pattern) -> bool {
         self.lossless.iter().any(|wide| wide.intersect(pattern).as_ref() == Some(pattern))
+    }
+
+    /// Whether there is room for a queue after `count` others.
+    pub fn check_count(&self, count: usize) -> Result<(), Refusal> {
+        let limit = self.count.get();
+        if count < limit {
+            return Ok(());
+        }
+        Err(Refusal::OverLimit(format!("the hub has its limit of {limit} queues and sessions")))
+    }
+
+    /// Whether there is room for a further name, binding or will, after those that take `bytes`.
+    pub fn check_memory(&self, bytes: usize) -> Result<(), Refusal> {
+        let limit = self.memory_bytes.get();
+        if (bytes as u64) < limit {
+            return Ok(());
+        }
+        Err(Refusal::OverLimit(format!(
+            "queues and sessions already take their limit of {limit} bytes of memory"
+        )))
+    }
+
+    /// How long a session that asks for `seconds` may be kept.
+    pub fn allowed_expiry(&self, seconds: u32) -> u32 {
+        seconds.min(self.unused_seconds.get())
     }
 }

@@ -1,7 +1,6 @@
 // Nothing acknowledged is lost, and no QoS 2 message is doubled, wherever the hub is killed.
 
 import assert from "node:assert/strict";
-import { createHash } from "node:crypto";
 import { once } from "node:events";
 import { createConnection } from "node:net";
 import { test } from "node:test";
@@ -9,6 +8,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 import mqtt from "mqtt";
 
+import { SEED, Stream, random, unlessReleased } from "./support/crash.js";
 import { lastingFolder, stop } from "./support/history.js";
 import { startHub } from "./support/hub.js";
 import { until } from "./support/inbox.js";
@@ -16,39 +16,6 @@ import { tcpPort } from "./support/mqtt.js";
 import * as stomp from "./support/stomp.js";
 
 const KILLS = 50;
-const IN_FLIGHT = 10;
-const SEED = process.env.WIREHUB_SEED ?? "1";
-
-const random = (what, below) => createHash("sha256").update(`${SEED} ${what}`).digest().readUInt32BE() % below;
-
-/** A PUBREL that is sent again after a crash may find its identifier released, which is no failure. */
-function unlessReleased(error) {
-  if (error.code !== 0x92) throw error;
-}
-
-/** Numbered messages of one kind: those that were acknowledged, and what each consumer has had. */
-class Stream {
-  sent = 0;
-  acknowledged = new Set();
-  heard = { present: [], absent: [] };
-
-  /** Keeps `IN_FLIGHT` messages on their way for as long as `isOn`. */
-  flow(send, isOn) {
-    const next = () => {
-      const number = this.sent++;
-      send(String(number)).then(() => {
-        this.acknowledged.add(number);
-        if (isOn()) next();
-      });
-    };
-    for (let lane = 0; lane < IN_FLIGHT; lane++) next();
-  }
-
-  missing(consumer) {
-    const heard = new Set(this.heard[consumer]);
-    return [...this.acknowledged].filter((number) => !heard.has(number));
-  }
-}
 
 test(`${KILLS} kills lose nothing that was acknowledged, and double no QoS 2 message`, async (t) => {
   const config = `${(await lastingFolder(t)).config}\n[mqtt]\ntcp_listen = "127.0.0.1:0"`;

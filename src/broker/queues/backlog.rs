@@ -2,10 +2,13 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use wirehub_protocols::{Message, queues::Tag};
+use wirehub_protocols::{Message, Qos, queues::Tag};
 
 use super::records;
-use crate::store::{Store, Ticket, Writes};
+use crate::{
+    config::queues::QueuesConfig,
+    store::{Store, Ticket, Writes},
+};
 
 /// What waits in memory for a consumer that is behind.
 const MEMORY_ENTRIES: usize = 8192;
@@ -53,6 +56,37 @@ pub enum Next {
     Entry(Entry),
     Empty,
     AfterSync(Ticket),
+}
+
+impl Entry {
+    pub fn new(message: Arc<Message>, now: u64) -> Self {
+        Self {
+            sequence: 0,
+            bytes: message.size() as u64,
+            message,
+            tags: None,
+            queued_at: now,
+            is_stored: false,
+            is_redelivery: false,
+            not_before: Ticket::default(),
+        }
+    }
+
+    /// A feed publishes without asking, and cannot be refused.
+    pub fn was_admitted(&self) -> bool {
+        self.message.origin.is_some() || self.message.qos > Qos::AtMostOnce
+    }
+
+    /// When it is no longer delivered, in Unix milliseconds.
+    pub fn deadline(&self, limits: &QueuesConfig) -> u64 {
+        let oldest = self.queued_at + 1000 * u64::from(limits.message_seconds.get());
+        self.message.extras().expires_at.map_or(oldest, |expiry| expiry.min(oldest))
+    }
+
+    /// A publisher that gave a lifetime expects it to end. One that gave none does not.
+    pub fn is_missed_at_deadline(&self, limits: &QueuesConfig) -> bool {
+        self.message.extras().expires_at != Some(self.deadline(limits))
+    }
 }
 
 impl Backlog {

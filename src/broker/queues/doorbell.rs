@@ -27,7 +27,7 @@ impl Doorbell {
         Arc::new(Self { outbox, runtime: Handle::current(), state: Mutex::default() })
     }
 
-    pub(super) fn ring(&self, consumer: u64) {
+    pub fn ring(&self, consumer: u64) {
         self.put_back(consumer);
         self.remind();
     }

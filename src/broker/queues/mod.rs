@@ -8,35 +8,35 @@ mod backlog;
 mod doorbell;
 mod name;
 mod queue;
-mod records;
+pub mod records;
 mod registry;
 mod routes;
 mod routing;
 mod sessions;
 mod small_map;
 mod subscribing;
+mod switchboard;
 #[cfg(test)]
 mod tests;
 
 use std::{sync::Arc, time::Duration};
 
+pub use backlog::Entry;
 use dashmap::DashMap;
 pub use doorbell::Doorbell;
 use foldhash::fast::RandomState;
 pub use name::{Kind, Name, QueueName};
 use parking_lot::Mutex;
-pub use queue::Queue;
-pub use records::ExchangeChange;
+pub use queue::{Loss, Queue, WINDOW_BYTES};
+pub use registry::Life;
+pub use switchboard::Switchboard;
+
 pub use routes::Binding;
 pub use small_map::SmallMap;
-use wirehub_protocols::{Channel, Pattern, Refusal};
+use wirehub_protocols::{Channel, Message, Pattern, Refusal};
 
-use self::{
-    queue::Common,
-    registry::{Registry, Switchboard},
-    sessions::Seat,
-};
-use super::Broker;
+use self::{queue::Common, registry::Registry, sessions::Seat};
+use super::{Broker, GuardDepth};
 use crate::{
     clock,
     config::queues::QueuesConfig,
@@ -46,11 +46,11 @@ use crate::{
 /// How often expired messages are looked for. One that is due to a consumer is checked then.
 const SWEEP_EVERY: Duration = Duration::from_secs(30);
 /// The key of the one binding of a queue that is not a session.
-const ONLY: &str = "";
+pub const ONLY: &str = "";
 
 pub struct Queues {
     common: Arc<Common>,
-    switchboard: Arc<Switchboard>,
+    switchboard: Arc<Switchboard<Queue>>,
     registry: Mutex<Registry>,
     seats: DashMap<Name, Seat, RandomState>,
 }
@@ -69,6 +69,7 @@ impl Queues {
             store: store.clone(),
             limits: config.clone(),
             total_bytes: Default::default(),
+            rescheduled: Default::default(),
         });
         let switchboard = Arc::default();
         let registry = Mutex::new(Registry::load(&common, &switchboard, clock::unix_millis())?);
@@ -129,10 +130,6 @@ impl Queues {
 
     pub(super) fn usage(&self) -> (u64, u64) {
         self.registry.lock().usage()
-    }
-
-    fn allowed_expiry(&self, seconds: u32) -> u32 {
-        seconds.min(self.common.limits.unused_seconds.get())
     }
 
     fn sweep(&self, now: u64) {
@@ -201,9 +198,14 @@ impl Broker {
         let mut writes = self.store.writes();
         let mut registry = self.queues.registry.lock();
         let outcome = change(&mut registry, &mut writes);
-        let mut wills = std::mem::take(&mut registry.wills);
+        let wills = std::mem::take(&mut registry.wills);
         drop(registry);
         let ticket = writes.ticket();
+        self.publish_wills(wills, writes);
+        (outcome, ticket)
+    }
+
+    pub fn publish_wills(&self, mut wills: Vec<Message>, writes: Writes<'_>) {
         wills.retain(|will| {
             let warn = |refusal: &Refusal| {
                 tracing::warn!(cause = ?refusal.to_string(), "refused a delayed will");
@@ -213,7 +215,11 @@ impl Broker {
         if !wills.is_empty() {
             self.publish_with(&mut wills, writes);
         }
-        (outcome, ticket)
+    }
+
+    /// For those who route to queues of their own.
+    pub fn guard(&self) -> &GuardDepth {
+        &self.guard_depth
     }
 }
 
@@ -241,6 +247,6 @@ async fn keep_schedule(broker: Arc<Broker>) {
         let next_due = broker.queues.registry.lock().next_due().unwrap_or(u64::MAX);
         // The wall clock can be set, so no wait is long.
         let wait = Duration::from_millis(next_due.saturating_sub(now)).min(SWEEP_EVERY);
-        _ = tokio::time::timeout(wait, broker.queues.switchboard.rescheduled.notified()).await;
+        _ = tokio::time::timeout(wait, broker.queues.common.rescheduled.notified()).await;
     }
 }

@@ -2,7 +2,9 @@
 
 use std::{fmt, sync::Arc};
 
-use wirehub_protocols::Pattern;
+use wirehub_protocols::{Channel, Pattern, Refusal};
+
+use crate::config::queues::QueuesConfig;
 
 pub type Name = Arc<QueueName>;
 
@@ -36,6 +38,23 @@ impl Kind {
     /// Whether it stays when its consumers go.
     pub fn is_lasting(self) -> bool {
         matches!(self, Self::Work | Self::Durable | Self::Session)
+    }
+}
+
+impl QueueName {
+    pub fn full_refusal(&self) -> Refusal {
+        Refusal::OverLimit(format!("{self} is full"))
+    }
+
+    /// Whether the operator has chosen that it refuses publishers when it is full.
+    pub fn is_lossless(&self, limits: &QueuesConfig) -> bool {
+        match self.kind {
+            Kind::Work => {
+                Channel::literal(&self.text).is_ok_and(|it| limits.is_lossless(&Pattern::Exact(it)))
+            }
+            Kind::Group => self.reaches.iter().all(|reach| limits.is_lossless(reach)),
+            _ => false,
+        }
     }
 }
 

@@ -55,9 +55,7 @@ pub fn load(store: &Store) -> anyhow::Result<BTreeMap<u64, StoredQueue>> {
             BINDING => queue.bindings.push((key.text()?.into(), read_binding(&mut value)?)),
             PROGRESS => {
                 queue.contents.backlog.handed_out = value.number()?;
-                let losses = [Loss::None, Loss::Oldest, Loss::Newest];
-                let loss = losses.get(value.number()? as usize);
-                queue.contents.loss = *loss.ok_or(RecordError::Damaged)?;
+                queue.contents.loss = read_loss(&mut value)?;
             }
             ENTRY => {
                 queue.contents.backlog.restore(key.number()?, value.number()?);
@@ -70,24 +68,14 @@ pub fn load(store: &Store) -> anyhow::Result<BTreeMap<u64, StoredQueue>> {
 }
 
 pub fn put_listing(queue: u64, name: &QueueName, life: &Life, writes: &mut Writes<'_>) {
-    let value = add_name(Fields::value(), name)
-        .number(life.expiry_seconds.into())
-        .optional(life.left_at, Fields::number)
-        .optional(life.will.as_deref(), |fields, (due, will)| fields.number(*due).message(will));
+    let value = add_life(add_name(Fields::value(), name), life);
     writes.put(key(queue, LISTING).done(), value.done());
 }
 
 pub fn put_binding(queue: u64, name: &str, binding: Option<&Binding>, writes: &mut Writes<'_>) {
     let key = key(queue, BINDING).bytes(name).done();
     let Some(binding) = binding else { return writes.delete(key) };
-    let value = add_list(Fields::value(), &binding.reaches, add_pattern)
-        .optional(binding.alias.as_ref(), |fields, alias| fields.bytes(alias.as_str()))
-        .number(binding.qos as u64)
-        .flag(binding.no_local)
-        .number(binding.tag)
-        .optional(binding.group.as_deref(), add_name)
-        .optional(binding.first_offset, Fields::number);
-    writes.put(key, value.done());
+    writes.put(key, add_binding(Fields::value(), binding).done());
 }
 
 pub fn put_progress(queue: u64, handed_out: u64, loss: Loss, writes: &mut Writes<'_>) {
@@ -118,71 +106,87 @@ pub fn entries(
 ) -> anyhow::Result<impl Iterator<Item = anyhow::Result<Entry>>> {
     Ok(store.scan(&key(queue, ENTRY).done(), &entry_key(queue, from))?.map(|record| {
         let (key, value) = record?;
-        let (mut key, mut value) = (Reader::key(&key), Reader::value(&value)?);
+        let mut key = Reader::key(&key);
         let (_queue, _part, sequence) = (key.number()?, key.number()?, key.number()?);
-        Ok(Entry {
-            sequence,
-            bytes: value.number()?,
-            queued_at: value.number()?,
-            tags: value.optional(|value| read_list(value, Reader::number))?.map(Arc::from),
-            message: Arc::new(value.message()?),
-            is_stored: true,
-            is_redelivery: false,
-            not_before: Ticket::default(),
-        })
+        Ok(read_entry(sequence, &value)?)
     }))
 }
 
-/// A change to a session's exchanges, ready to be stored.
-pub struct ExchangeChange(Vec<u8>, Option<Vec<u8>>);
+pub fn read_entry(sequence: u64, value: &[u8]) -> Result<Entry, RecordError> {
+    let mut value = Reader::value(value)?;
+    Ok(Entry {
+        sequence,
+        bytes: value.number()?,
+        queued_at: value.number()?,
+        tags: value.optional(|value| read_list(value, Reader::number))?.map(Arc::from),
+        message: Arc::new(value.message()?),
+        is_stored: true,
+        is_redelivery: false,
+        not_before: Ticket::default(),
+    })
+}
 
-impl ExchangeChange {
-    pub fn new(session: u64, id: ExchangeId, exchange: Option<&Exchange>) -> Self {
-        let (ExchangeId::Incoming(number) | ExchangeId::Outgoing(number)) = id;
-        let is_outgoing = matches!(id, ExchangeId::Outgoing(_));
-        let key = Fields::key(Space::Sessions).number(session).flag(is_outgoing).number(number);
-        let value = exchange.map(|exchange| match exchange {
-            Exchange::Sent { message, tags } => {
-                add_tags(Fields::value().flag(true), tags).message(message)
-            }
-            Exchange::Arrived => Fields::value().flag(false),
-        });
-        Self(key.done(), value.map(Fields::done))
+/// Stores one of a session's exchanges, given as [`exchange_value`], or deletes it.
+pub fn put_exchange(session: u64, id: ExchangeId, value: Option<Vec<u8>>, writes: &mut Writes<'_>) {
+    let key = add_exchange_id(Fields::key(Space::Sessions).number(session), id).done();
+    match value {
+        Some(value) => writes.put(key, value),
+        None => writes.delete(key),
     }
+}
 
-    pub fn store(self, writes: &mut Writes<'_>) {
-        match self {
-            Self(key, Some(value)) => writes.put(key, value),
-            Self(key, None) => writes.delete(key),
+pub fn exchange_value(exchange: &Exchange) -> Vec<u8> {
+    match exchange {
+        Exchange::Sent { message, tags } => {
+            add_tags(Fields::value().flag(true), tags).message(message).done()
         }
+        Exchange::Arrived => Fields::value().flag(false).done(),
     }
+}
+
+pub fn read_exchange(value: &[u8]) -> Result<Exchange, RecordError> {
+    let sent = Reader::value(value)?.optional(|value| {
+        let tags = read_list(value, Reader::number)?;
+        Ok(Exchange::Sent { tags, message: value.message()? })
+    })?;
+    Ok(sent.unwrap_or(Exchange::Arrived))
 }
 
 pub fn exchanges(store: &Store, session: u64) -> anyhow::Result<Exchanges> {
     let records = store.scan(&Fields::key(Space::Sessions).number(session).done(), &[])?;
     let exchanges = records.map(|record| {
         let (key, value) = record?;
-        let (mut key, mut value) = (Reader::key(&key), Reader::value(&value)?);
-        let (_session, is_outgoing, number) = (key.number()?, key.flag()?, key.number()?);
-        let id = if is_outgoing { ExchangeId::Outgoing } else { ExchangeId::Incoming };
-        let sent = value.optional(|value| {
-            let tags = read_list(value, Reader::number)?;
-            Ok(Exchange::Sent { tags, message: value.message()? })
-        })?;
-        Ok((id(number), sent.unwrap_or(Exchange::Arrived)))
+        let mut key = Reader::key(&key);
+        let _session = key.number()?;
+        Ok((read_exchange_id(&mut key)?, read_exchange(&value)?))
     });
     exchanges.collect()
+}
+
+pub fn add_exchange_id(fields: Fields, id: ExchangeId) -> Fields {
+    let (ExchangeId::Incoming(number) | ExchangeId::Outgoing(number)) = id;
+    fields.flag(matches!(id, ExchangeId::Outgoing(_))).number(number)
+}
+
+pub fn read_exchange_id(fields: &mut Reader<'_>) -> Result<ExchangeId, RecordError> {
+    let id = if fields.flag()? { ExchangeId::Outgoing } else { ExchangeId::Incoming };
+    Ok(id(fields.number()?))
+}
+
+pub fn read_loss(value: &mut Reader<'_>) -> Result<Loss, RecordError> {
+    let losses = [Loss::None, Loss::Oldest, Loss::Newest];
+    losses.get(value.number()? as usize).copied().ok_or(RecordError::Damaged)
 }
 
 fn key(queue: u64, part: u64) -> Fields {
     Fields::key(Space::Queues).number(queue).number(part)
 }
 
-fn add_list<T>(fields: Fields, items: &[T], add: impl Fn(Fields, &T) -> Fields) -> Fields {
+pub fn add_list<T>(fields: Fields, items: &[T], add: impl Fn(Fields, &T) -> Fields) -> Fields {
     items.iter().fold(fields.number(items.len() as u64), add)
 }
 
-fn read_list<'a, T>(
+pub fn read_list<'a, T>(
     value: &mut Reader<'a>,
     read: impl Fn(&mut Reader<'a>) -> Result<T, RecordError>,
 ) -> Result<Vec<T>, RecordError> {
@@ -193,12 +197,12 @@ fn add_tags(fields: Fields, tags: &[Tag]) -> Fields {
     add_list(fields, tags, |fields, tag| fields.number(*tag))
 }
 
-fn add_name(fields: Fields, name: &QueueName) -> Fields {
+pub fn add_name(fields: Fields, name: &QueueName) -> Fields {
     let fields = fields.number(name.kind as u64).optional(name.owner.as_deref(), Fields::bytes);
     add_list(fields.bytes(&*name.text), &name.reaches, add_pattern)
 }
 
-fn read_name(value: &mut Reader<'_>) -> Result<Name, RecordError> {
+pub fn read_name(value: &mut Reader<'_>) -> Result<Name, RecordError> {
     let kinds = [Kind::Work, Kind::Group, Kind::Durable, Kind::Session];
     Ok(Arc::new(QueueName {
         kind: *kinds.get(value.number()? as usize).ok_or(RecordError::Damaged)?,
@@ -208,7 +212,14 @@ fn read_name(value: &mut Reader<'_>) -> Result<Name, RecordError> {
     }))
 }
 
-fn read_life(value: &mut Reader<'_>) -> Result<Life, RecordError> {
+pub fn add_life(fields: Fields, life: &Life) -> Fields {
+    fields
+        .number(life.expiry_seconds.into())
+        .optional(life.left_at, Fields::number)
+        .optional(life.will.as_deref(), |fields, (due, will)| fields.number(*due).message(will))
+}
+
+pub fn read_life(value: &mut Reader<'_>) -> Result<Life, RecordError> {
     let will = |value: &mut Reader<'_>| -> Result<Box<(u64, Message)>, _> {
         Ok(Box::new((value.number()?, value.message()?)))
     };
@@ -219,7 +230,17 @@ fn read_life(value: &mut Reader<'_>) -> Result<Life, RecordError> {
     })
 }
 
-fn read_binding(value: &mut Reader<'_>) -> Result<Binding, RecordError> {
+pub fn add_binding(fields: Fields, binding: &Binding) -> Fields {
+    add_list(fields, &binding.reaches, add_pattern)
+        .optional(binding.alias.as_ref(), |fields, alias| fields.bytes(alias.as_str()))
+        .number(binding.qos as u64)
+        .flag(binding.no_local)
+        .number(binding.tag)
+        .optional(binding.group.as_deref(), add_name)
+        .optional(binding.first_offset, Fields::number)
+}
+
+pub fn read_binding(value: &mut Reader<'_>) -> Result<Binding, RecordError> {
     Ok(Binding {
         reaches: read_list(value, read_pattern)?.into(),
         alias: value.optional(Reader::channel)?,

@@ -6,30 +6,18 @@ use std::{
 };
 
 use foldhash::HashMap;
-use tokio::sync::Notify;
-use wirehub_protocols::{Message, Refusal};
+use wirehub_protocols::{Message, Refusal, queues::DelayedWill};
 
 use super::{
-    Binding, Kind, Name, SmallMap,
+    Binding, Kind, Name, SmallMap, Switchboard,
     queue::{Common, Queue, Restored},
     records,
-    routes::Routes,
 };
 use crate::store::{Ticket, Writes};
 
-/// What is read without the registry's lock.
-#[derive(Default)]
-pub struct Switchboard {
-    /// Apart from the rest, since they take no QoS 0.
-    pub sessions: Routes,
-    pub others: Routes,
-    /// Something has become due sooner than anything else.
-    pub rescheduled: Notify,
-}
-
 pub struct Registry {
     common: Arc<Common>,
-    switchboard: Arc<Switchboard>,
+    switchboard: Arc<Switchboard<Queue>>,
     listings: HashMap<Name, Box<Listing>>,
     /// By Unix milliseconds and queue.
     schedule: BTreeMap<(u64, u64), Name>,
@@ -56,6 +44,7 @@ pub struct Listing {
 }
 
 /// How long a lasting queue stays. Times are Unix milliseconds.
+#[derive(Clone, PartialEq)]
 pub struct Life {
     pub expiry_seconds: u32,
     /// When its last consumer left, if it has none.
@@ -66,7 +55,7 @@ pub struct Life {
 impl Registry {
     pub fn load(
         common: &Arc<Common>,
-        switchboard: &Arc<Switchboard>,
+        switchboard: &Arc<Switchboard<Queue>>,
         now: u64,
     ) -> anyhow::Result<Self> {
         let mut registry = Self {
@@ -131,10 +120,8 @@ impl Registry {
             return Ok(self.get(name).expect("it was just found"));
         }
         let limits = &self.common.limits;
-        if self.listings.len() >= limits.count.get() {
-            let cause = format!("the hub has its limit of {} queues and sessions", limits.count);
-            return Err(Refusal::OverLimit(cause));
-        } else if name.kind.is_lasting() {
+        limits.check_count(self.listings.len())?;
+        if name.kind.is_lasting() {
             self.common.store.check()?;
         }
         self.check_memory()?;
@@ -145,13 +132,7 @@ impl Registry {
 
     /// Whether there is room for a further name, binding or will.
     pub fn check_memory(&self) -> Result<(), Refusal> {
-        let limit = self.common.limits.memory_bytes.get();
-        if (self.memory_bytes as u64) < limit {
-            return Ok(());
-        }
-        Err(Refusal::OverLimit(format!(
-            "queues and sessions already take their limit of {limit} bytes of memory"
-        )))
+        self.common.limits.check_memory(self.memory_bytes)
     }
 
     /// Sets or removes the binding `key`.
@@ -247,9 +228,7 @@ impl Registry {
         };
         let size = |binding: &Option<Arc<Binding>>| binding.as_ref().map_or(0, |it| it.size(key));
         self.memory_bytes = self.memory_bytes + size(&new) - size(&old);
-        let Switchboard { sessions, others, .. } = &*self.switchboard;
-        let routes = if name.kind == Kind::Session { sessions } else { others };
-        routes.replace(&listing.queue, old.as_ref(), new.as_ref());
+        self.switchboard.of(name.kind).replace(&listing.queue, old.as_ref(), new.as_ref());
         for (binding, change) in [(new, 1), (old, -1)] {
             if let Some(group) = binding.as_ref().and_then(|binding| binding.group.as_ref()) {
                 self.count_keeper(group, change, writes);
@@ -289,10 +268,18 @@ impl Registry {
         }
         if let Some(at) = at {
             if self.next_due().is_none_or(|first| at < first) {
-                self.switchboard.rescheduled.notify_one();
+                self.common.rescheduled.notify_one();
             }
             self.schedule.insert((at, id), name.clone());
         }
+    }
+}
+
+impl Life {
+    /// With no room for it to wait, a will is early rather than lost.
+    pub fn will(will: DelayedWill, may_wait: bool, now: u64) -> Box<(u64, Message)> {
+        let delay_seconds = if may_wait { will.delay_seconds } else { 0 };
+        Box::new((now + 1000 * u64::from(delay_seconds), will.message))
     }
 }
 

@@ -9,14 +9,14 @@ use crossbeam_utils::sync::ShardedLock;
 use foldhash::HashMap;
 use wirehub_protocols::{Channel, Pattern, Qos, queues::Tag};
 
-use super::{Name, queue::Queue};
+use super::Name;
 use crate::broker::{GuardDepth, trie::Trie};
 
 /// About what one level of a route takes in the table.
 const NODE_BYTES: usize = 200;
 
 /// Some channels whose messages a queue collects.
-#[derive(Debug, PartialEq)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Binding {
     /// What access has left of the pattern. Each passes the guards that it spells out.
     pub reaches: Box<[Pattern]>,
@@ -31,28 +31,25 @@ pub struct Binding {
     pub first_offset: Option<u64>,
 }
 
-#[derive(Clone)]
-pub struct Route {
-    pub queue: Arc<Queue>,
+pub struct Route<Q> {
+    pub queue: Arc<Q>,
     pub binding: Arc<Binding>,
 }
 
-#[derive(Default)]
-pub struct Routes {
+pub struct Routes<Q> {
     /// With none, a publication takes no lock.
     count: AtomicUsize,
-    table: ShardedLock<Table>,
+    table: ShardedLock<Table<Q>>,
 }
 
-#[derive(Default)]
-struct Table {
-    exact: HashMap<Channel, Targets>,
+struct Table<Q> {
+    exact: HashMap<Channel, Targets<Q>>,
     /// With each pattern's spelled length.
-    wild: Trie<(usize, Targets)>,
+    wild: Trie<(usize, Targets<Q>)>,
 }
 
 /// By the address of the binding.
-type Targets = HashMap<usize, Route>;
+type Targets<Q> = HashMap<usize, Route<Q>>;
 
 impl Binding {
     pub fn new(reaches: Box<[Pattern]>, alias: Option<Channel>) -> Self {
@@ -68,7 +65,7 @@ impl Binding {
     }
 
     /// Roughly the memory that it takes under `key`, with its routes.
-    pub(super) fn size(&self, key: &str) -> usize {
+    pub fn size(&self, key: &str) -> usize {
         let route = |pattern: &Pattern| match pattern {
             Pattern::Exact(channel) => NODE_BYTES + channel.as_str().len(),
             Pattern::Wild(wild) => {
@@ -79,12 +76,19 @@ impl Binding {
     }
 }
 
-impl Routes {
+impl<Q> Default for Routes<Q> {
+    fn default() -> Self {
+        let table = Table { exact: HashMap::default(), wild: Trie::default() };
+        Self { count: AtomicUsize::new(0), table: ShardedLock::new(table) }
+    }
+}
+
+impl<Q> Routes<Q> {
     pub fn is_empty(&self) -> bool {
         self.count.load(SeqCst) == 0
     }
 
-    pub fn visit(&self, channel: &Channel, guard: &GuardDepth, mut found: impl FnMut(&Route)) {
+    pub fn visit(&self, channel: &Channel, guard: &GuardDepth, mut found: impl FnMut(&Route<Q>)) {
         if self.is_empty() {
             return;
         }
@@ -99,12 +103,7 @@ impl Routes {
     }
 
     /// In one step, so that a message meets exactly one of the two.
-    pub fn replace(
-        &self,
-        queue: &Arc<Queue>,
-        old: Option<&Arc<Binding>>,
-        new: Option<&Arc<Binding>>,
-    ) {
+    pub fn replace(&self, queue: &Arc<Q>, old: Option<&Arc<Binding>>, new: Option<&Arc<Binding>>) {
         let mut table = self.table.write().unwrap_or_else(PoisonError::into_inner);
         let address = |binding| Arc::as_ptr(binding) as usize;
         if let Some(new) = new {
@@ -123,8 +122,14 @@ impl Routes {
     }
 }
 
-impl Table {
-    fn edit(&mut self, pattern: &Pattern, change: impl FnOnce(&mut Targets)) {
+impl<Q> Clone for Route<Q> {
+    fn clone(&self) -> Self {
+        Self { queue: self.queue.clone(), binding: self.binding.clone() }
+    }
+}
+
+impl<Q> Table<Q> {
+    fn edit(&mut self, pattern: &Pattern, change: impl FnOnce(&mut Targets<Q>)) {
         match pattern {
             Pattern::Exact(channel) => {
                 let targets = self.exact.entry(channel.clone()).or_default();

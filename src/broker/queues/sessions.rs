@@ -7,7 +7,7 @@ use wirehub_protocols::{
     queues::{DelayedWill, Opened, QueueEvent, SessionRequest},
 };
 
-use super::{Doorbell, Member, Name, Queues, records};
+use super::{Doorbell, Life, Member, Name, Queues, records};
 use crate::{
     broker::{Broker, Outbox},
     clock,
@@ -59,7 +59,7 @@ impl Broker {
         request: &SessionRequest<'_>,
         outbox: &Arc<Outbox>,
     ) -> Result<Option<OpenSession>, Refusal> {
-        let expiry_seconds = self.queues.allowed_expiry(request.expiry_seconds);
+        let expiry_seconds = self.queues.common.limits.allowed_expiry(request.expiry_seconds);
         let (opened, ticket) = self.with_registry(|registry, writes| {
             registry.catch_up(name, clock::unix_millis(), writes);
             let mut resumed = None;
@@ -96,14 +96,11 @@ impl Broker {
     pub fn close_session(&self, session: Member, farewell: Option<(u32, Option<DelayedWill>)>) {
         let (name, now) = (session.queue.name.clone(), clock::unix_millis());
         self.with_registry(|registry, writes| {
-            // With no room for it to wait, a will is early rather than lost.
             let may_wait = registry.check_memory().is_ok();
             if let Some((listing, (expiry_seconds, will))) = registry.get(&name).zip(farewell) {
-                listing.life.expiry_seconds = self.queues.allowed_expiry(expiry_seconds);
-                listing.life.will = will.map(|DelayedWill { message, delay_seconds }| {
-                    let delay_seconds = if may_wait { delay_seconds } else { 0 };
-                    Box::new((now + 1000 * u64::from(delay_seconds), message))
-                });
+                listing.life.expiry_seconds =
+                    self.queues.common.limits.allowed_expiry(expiry_seconds);
+                listing.life.will = will.map(|will| Life::will(will, may_wait, now));
             }
             session.leave(registry, now, writes);
             registry.catch_up(&name, now, writes);

@@ -48,7 +48,7 @@ impl Client {
             let Some(pattern) = &consumer.pattern else { continue };
             self.granted_binding(pattern)?;
             // A group's queue goes on collecting all that its members were once allowed.
-            let (who, reaches) = (self.identity()?, &consumer.member.queue.name.reaches);
+            let (who, reaches) = (self.identity()?, &consumer.hold.name().reaches);
             let is_allowed = |reach| self.core.access.allows_whole(who, reach);
             if matches!(pattern, Pattern::Wild(_)) && !reaches.iter().all(is_allowed) {
                 return Err(Refusal::Forbidden(format!("share all of {:?}", pattern.to_string())));

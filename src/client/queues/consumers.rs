@@ -14,6 +14,7 @@ use crate::{
     },
     client::Client,
     clock,
+    cluster::queues::Tap,
 };
 
 /// What one event may bring. The next comes when the socket has room.
@@ -21,7 +22,7 @@ const TAKE_BYTES: u64 = 128 * 1024;
 const TAKE_ATTEMPTS: usize = 1024;
 
 pub struct Consuming {
-    pub member: Member,
+    pub hold: Hold,
     /// One, ready to be shared. A session's messages bring their own.
     pub tag: Option<Arc<[Tag]>>,
     pub want: Option<Want>,
@@ -29,9 +30,31 @@ pub struct Consuming {
     pub pattern: Option<Pattern>,
 }
 
+/// A consumer of a queue on this node, or of one that a cluster shares.
+pub enum Hold {
+    Own(Member),
+    Shared(Box<Tap>),
+}
+
 impl Consuming {
-    pub fn new(member: Member) -> Self {
-        Self { member, tag: None, want: None, pattern: None }
+    pub fn new(hold: Hold) -> Self {
+        Self { hold, tag: None, want: None, pattern: None }
+    }
+}
+
+impl Hold {
+    pub fn id(&self) -> u64 {
+        match self {
+            Self::Own(member) => member.id,
+            Self::Shared(tap) => tap.consumer_id(),
+        }
+    }
+
+    pub fn name(&self) -> &Name {
+        match self {
+            Self::Own(member) => &member.queue.name,
+            Self::Shared(tap) => &tap.queue().name,
+        }
     }
 }
 
@@ -39,7 +62,7 @@ impl Client {
     /// The queues that it consumes, a lasting session's among them.
     pub fn consumed(&self) -> impl Iterator<Item = &Name> {
         let consumers = self.queues.active.iter().flat_map(|active| active.consumers.iter());
-        consumers.map(|(_, consumer)| &consumer.member.queue.name)
+        consumers.map(|(_, consumer)| consumer.hold.name())
     }
 
     pub(super) fn add_consumer(
@@ -53,8 +76,7 @@ impl Client {
         let limit = self.core.limits().subscriptions.get();
         let active = self.active();
         let old = active.by_key.get(key).copied();
-        let is_same =
-            |id: &u64| active.consumers.get(id).is_some_and(|it| it.member.queue.name == *name);
+        let is_same = |id: &u64| active.consumers.get(id).is_some_and(|it| it.hold.name() == name);
         let id = match old.filter(is_same) {
             Some(id) => id,
             None if old.is_none() && active.by_key.len() >= limit => {
@@ -63,13 +85,21 @@ impl Client {
             }
             None => {
                 let doorbell = active.doorbell.clone();
-                let member = self.change_queues(|broker, writes| {
-                    broker.queues.join(name, binding, &doorbell, prefetch, writes)
-                })?;
+                let hold = match (self.shared_queues(), binding) {
+                    (Some(queues), Some(binding)) => {
+                        self.flush_batch();
+                        let (tap, joined) = queues.join(name, binding, &doorbell, prefetch)?;
+                        self.await_receipt(joined);
+                        Hold::Shared(Box::new(tap))
+                    }
+                    (_, binding) => Hold::Own(self.change_queues(|broker, writes| {
+                        broker.queues.join(name, binding, &doorbell, prefetch, writes)
+                    })?),
+                };
                 self.remove_consumer(key);
-                let (active, id) = (self.active(), member.id);
+                let (active, id) = (self.active(), hold.id());
                 active.by_key.insert(key.into(), id);
-                active.consumers.insert(id, Consuming::new(member));
+                active.consumers.insert(id, Consuming::new(hold));
                 id
             }
         };
@@ -85,8 +115,12 @@ impl Client {
         };
         // What it has settled must count before it leaves.
         self.flush_batch();
-        if let Some(consumer) = self.active().consumers.remove(&id) {
-            self.change_queues(|broker, writes| broker.queues.leave(consumer.member, writes));
+        match self.active().consumers.remove(&id).map(|consumer| consumer.hold) {
+            Some(Hold::Own(member)) => {
+                self.change_queues(|broker, writes| broker.queues.leave(member, writes));
+            }
+            Some(Hold::Shared(tap)) => self.await_receipt(tap.leave()),
+            None => {}
         }
         true
     }
@@ -111,19 +145,26 @@ impl Client {
             }
             let Some(id) = doorbell.next() else { break };
             let active = self.active();
-            let Some(Consuming { member, tag, .. }) = active.consumers.get(&id) else { continue };
-            let (entry, has_more) = member.queue.take(id, now);
+            let Some(Consuming { hold, tag, .. }) = active.consumers.get(&id) else { continue };
+            let (queue, (entry, has_more)) = match hold {
+                Hold::Own(member) => (member.queue.id, member.queue.take(id, now)),
+                Hold::Shared(tap) => {
+                    let taken = tap.take();
+                    (tap.queue_id(), taken)
+                }
+            };
             if has_more {
                 doorbell.put_back(id);
             }
             let Some(entry) = entry else { continue };
-            let lease = Lease { queue: member.queue.id, consumer: id, sequence: entry.sequence };
+            let lease = Lease { queue, consumer: id, sequence: entry.sequence };
+            let has_expired = matches!(hold, Hold::Shared(tap) if tap.has_expired(&entry, now));
             let tags = tag.clone().or(entry.tags).unwrap_or_default();
             // These were collected under an earlier grant.
-            let needs_check = matches!(member.queue.name.kind, Kind::Session | Kind::Durable);
+            let needs_check = matches!(hold.name().kind, Kind::Session | Kind::Durable);
             self.pending().outcomes.entry(id).or_default();
-            if needs_check && !self.may_hear(&entry.message.channel) {
-                tracing::debug!(id = %self.outbox.id, "dropped a message that the grant no longer allows");
+            if has_expired || needs_check && !self.may_hear(&entry.message.channel) {
+                tracing::debug!(id = %self.outbox.id, has_expired, "dropped a message that is too old or no longer allowed");
                 Queues::settle(self, lease, Outcome::Done);
                 continue;
             }

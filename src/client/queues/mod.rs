@@ -2,6 +2,7 @@
 
 mod access;
 mod consumers;
+mod shared;
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -14,13 +15,14 @@ use wirehub_protocols::{
     },
 };
 
-use self::consumers::Consuming;
+use self::consumers::{Consuming, Hold};
 use super::Client;
 use crate::{
     broker::{
         Broker,
-        queues::{Binding, Doorbell, ExchangeChange, Kind, Name, Queue, SmallMap},
+        queues::{Binding, Doorbell, Kind, Name, Queue, SmallMap, records},
     },
+    cluster::queues::Session,
     store::Writes,
 };
 
@@ -34,6 +36,8 @@ pub struct State {
     is_holding: bool,
     /// Most connections never use a queue.
     active: Option<Box<Active>>,
+    /// Only in a cluster.
+    shared: Option<Box<shared::State>>,
 }
 
 struct Active {
@@ -53,7 +57,8 @@ struct Active {
 struct Pending {
     /// By consumer. One that has only taken messages is here too, for its progress.
     outcomes: BTreeMap<u64, Vec<(u64, Outcome)>>,
-    exchanges: Vec<ExchangeChange>,
+    /// With their values as they are stored.
+    exchanges: Vec<(ExchangeId, Option<Vec<u8>>)>,
     replies: Vec<(Arc<Queue>, Message)>,
 }
 
@@ -61,17 +66,22 @@ impl State {
     /// Adds what must be stored together with the batch that is being published.
     pub(super) fn store_with_batch(&mut self, writes: &mut Writes<'_>) {
         let Some(active) = &mut self.active else { return };
-        let Some(pending) = active.pending.take() else { return };
-        let Pending { outcomes, exchanges, replies } = *pending;
-        exchanges.into_iter().for_each(|change| change.store(writes));
-        for (id, outcomes) in outcomes {
-            if let Some(consumer) = active.consumers.get(&id) {
-                consumer.member.queue.settle(id, outcomes, writes);
+        let Some(mut pending) = active.pending.take() else { return };
+        if let Some(session) = active.own_session() {
+            for (id, value) in pending.exchanges.drain(..) {
+                records::put_exchange(session.id, id, value, writes);
             }
         }
-        for (queue, message) in replies {
+        for (id, outcomes) in &mut pending.outcomes {
+            if let Some(Consuming { hold: Hold::Own(member), .. }) = active.consumers.get(id) {
+                member.queue.settle(*id, outcomes.drain(..), writes);
+            }
+        }
+        for (queue, message) in pending.replies.drain(..) {
             active.broker.enqueue(&queue, message, writes);
         }
+        // What is left is the cluster's, and follows the batch.
+        active.pending = self.shared.is_some().then_some(pending);
     }
 
     pub(super) fn patterns(&self) -> impl Iterator<Item = &Pattern> {
@@ -79,10 +89,22 @@ impl State {
         consumers.filter_map(|(_, consumer)| consumer.pattern.as_ref())
     }
 
-    /// The lasting session's queue.
+    /// The lasting session's queue, on a single node.
     fn session(&self) -> Option<&Arc<Queue>> {
-        let active = self.active.as_ref()?;
-        Some(&active.consumers.get(&active.session?)?.member.queue)
+        self.active.as_ref()?.own_session()
+    }
+
+    fn shared_session(&self) -> Option<Arc<Session>> {
+        self.shared.as_ref()?.session.clone()
+    }
+}
+
+impl Active {
+    fn own_session(&self) -> Option<&Arc<Queue>> {
+        match &self.consumers.get(&self.session?)?.hold {
+            Hold::Own(member) => Some(&member.queue),
+            Hold::Shared(_) => None,
+        }
     }
 }
 
@@ -93,19 +115,23 @@ impl Client {
     }
 
     pub(super) fn leave_queues(&mut self) {
-        let broker = &self.core.broker;
+        let (broker, mut taps, mut farewell) = (&self.core.broker, Vec::new(), None);
         if let Some(mut active) = self.queues.active.take() {
+            farewell = active.farewell.take().map(|it| *it);
             while let Some((id, consumer)) = active.consumers.pop() {
-                if active.session == Some(id) {
-                    broker.close_session(consumer.member, active.farewell.take().map(|it| *it));
-                } else {
-                    broker.queues.leave(consumer.member, &mut broker.store.writes());
+                match consumer.hold {
+                    Hold::Own(member) if active.session == Some(id) => {
+                        broker.close_session(member, farewell.take());
+                    }
+                    Hold::Own(member) => broker.queues.leave(member, &mut broker.store.writes()),
+                    Hold::Shared(tap) => taps.push(*tap),
                 }
             }
         }
         if let Some(name) = self.queues.seat.take() {
             broker.queues.release(&name);
         }
+        self.leave_shared(taps, farewell);
     }
 
     fn active(&mut self) -> &mut Active {
@@ -146,6 +172,9 @@ impl Client {
 impl Queues for Client {
     fn declare_queue(&mut self, message: &Message) -> Result<(), Refusal> {
         let channel = &message.channel;
+        if let Some(queues) = self.shared_queues() {
+            return self.declare_shared(&queues, channel);
+        }
         let known = self.active().last_declared.take();
         let known = known.filter(|it| *it.name.text == *channel.as_str() && !it.is_deleted());
         let queue = match known {
@@ -176,18 +205,24 @@ impl Queues for Client {
         let (name, binding, want) = self.plan_source(source)?;
         let consumer = self.add_consumer(key, &name, Some(binding), tag, prefetch)?;
         (consumer.want, consumer.pattern) = (want, Some(pattern));
-        if let Some(session) = self.queues.session().map(|queue| queue.name.clone()) {
-            let membership = Binding { tag, group: Some(name), ..Binding::new([].into(), None) };
+        let membership = Binding { tag, group: Some(name), ..Binding::new([].into(), None) };
+        let bound = if let Some(session) = self.queues.shared_session() {
+            self.bind_shared(&session, key, Some(membership))
+        } else if let Some(session) = self.queues.session().map(|queue| queue.name.clone()) {
             self.change_queues(|broker, writes| {
                 broker.queues.bind(&session, key, membership, writes)
             })
-            .inspect_err(|_| _ = self.remove_consumer(key))?;
-        }
-        Ok(())
+        } else {
+            Ok(())
+        };
+        bound.inspect_err(|_| _ = self.remove_consumer(key))
     }
 
     fn cancel(&mut self, key: &str) -> bool {
         let had_consumer = self.remove_consumer(key);
+        if let Some(session) = self.queues.shared_session().filter(|it| it.binding(key).is_some()) {
+            return self.bind_shared(&session, key, None).is_ok();
+        }
         let session = self.queues.session().map(|queue| queue.name.clone());
         let is_bound = |name: &Name| self.core.broker.queues.binding(name, key).is_some();
         let Some(session) = session.filter(is_bound) else { return had_consumer };
@@ -197,16 +232,29 @@ impl Queues for Client {
 
     fn delete_durable(&mut self, name: &str) -> Result<(), Refusal> {
         let name = self.private_name(Kind::Durable, name)?;
+        if let Some(queues) = self.shared_queues() {
+            self.flush_batch();
+            self.await_receipt(queues.delete(&name)?);
+            return Ok(());
+        }
         self.change_queues(|broker, writes| broker.queues.delete(&name, writes))
     }
 
     fn open_replies(&mut self, key: &str, tag: Tag) -> Result<Box<str>, Refusal> {
-        let name = Kind::Replies.named(None, &format!("{:032x}", rand::random::<u128>()));
+        let mut address = format!("{:032x}", rand::random::<u128>());
+        if let Some(cluster) = &self.core.cluster {
+            address = cluster.queues.reply_address(&address);
+        }
+        let name = Kind::Replies.named(None, &address);
         self.add_consumer(key, &name, None, tag, REPLY_PREFETCH)?;
         Ok(name.text.clone())
     }
 
     fn reply(&mut self, address: &str, message: Message) {
+        if let Some(node) = self.core.cluster.as_ref().and_then(|it| it.queues.reply_node(address))
+        {
+            return self.reply_elsewhere(node, message);
+        }
         match self.core.broker.queues.find(&Kind::Replies.named(None, address)) {
             Some(queue) => self.pending().replies.push((queue, message)),
             None => tracing::debug!(id = %self.outbox.id, "a reply came after its asker had left"),
@@ -236,6 +284,9 @@ impl Queues for Client {
 
     fn open_session(&mut self, request: SessionRequest<'_>) -> Result<Option<Opened>, Refusal> {
         let name = self.private_name(Kind::Session, request.client_id)?;
+        if let Some(queues) = self.shared_queues() {
+            return self.open_shared_session(&queues, name, &request);
+        }
         let broker = &self.core.broker;
         if !broker.queues.claim(&name, &self.outbox) {
             return Ok(None);
@@ -248,15 +299,18 @@ impl Queues for Client {
         if let Some((member, doorbell)) = session.lasting {
             let active = self.active();
             (active.doorbell, active.session) = (doorbell, Some(member.id));
-            active.consumers.insert(member.id, Consuming::new(member));
+            active.consumers.insert(member.id, Consuming::new(Hold::Own(member)));
         }
         Ok(Some(session.opened))
     }
 
     fn keep_subscription(&mut self, subscription: KeptSubscription<'_>) -> Result<(), Refusal> {
         let KeptSubscription { key, pattern, qos, no_local, tag, has_backlog } = subscription;
-        let Some(session) = self.queues.session().cloned() else { return Ok(()) };
         let binding = Binding { qos, no_local, tag, ..self.plan_binding(&pattern)? };
+        if let Some(session) = self.queues.shared_session() {
+            return self.keep_shared(session, key, binding);
+        }
+        let Some(session) = self.queues.session().cloned() else { return Ok(()) };
         self.core.broker.store.check()?;
         self.subscriptions.queued_from = self.change_queues(|broker, writes| {
             broker.keep_subscription(&session, key, binding, has_backlog, writes)
@@ -268,6 +322,9 @@ impl Queues for Client {
         let subject = &self.identity()?.subject;
         if self.queues.seat.as_ref().is_some_and(|seat| seat.owner != *subject) {
             return Err(Refusal::Forbidden("go on with a session as someone else".into()));
+        }
+        if let Some(session) = self.queues.shared_session() {
+            return Ok(session.bindings());
         }
         if let Some(session) = self.queues.session() {
             return Ok(self.core.broker.queues.bindings(&session.name));
@@ -284,8 +341,8 @@ impl Queues for Client {
     }
 
     fn save_exchange(&mut self, id: ExchangeId, exchange: Option<&Exchange>) {
-        if let Some(session) = self.queues.session().map(|queue| queue.id) {
-            self.pending().exchanges.push(ExchangeChange::new(session, id, exchange));
+        if self.queues.active.as_ref().is_some_and(|active| active.session.is_some()) {
+            self.pending().exchanges.push((id, exchange.map(records::exchange_value)));
         }
     }
 

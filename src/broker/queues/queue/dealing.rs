@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// What one consumer may have unsettled, whatever its prefetch.
-const WINDOW_BYTES: u64 = 16 << 20;
+pub const WINDOW_BYTES: u64 = 16 << 20;
 
 impl Queue {
     /// Deals the backlog out, in turn, to the consumers that have room.

@@ -38,16 +38,14 @@ impl Queue {
         dropped == EXPIRED_AT_ONCE
     }
 
-    /// A publisher that gave a lifetime expects this. One that gave none does not, so that is a loss.
     pub(super) fn drop_entry(&self, state: &mut State, entry: &Entry, writes: &mut Writes<'_>) {
-        if entry.message.extras().expires_at != Some(self.deadline(entry)) {
+        if entry.is_missed_at_deadline(&self.common.limits) {
             self.note_loss(state, Loss::Oldest, writes);
         }
         self.remove(state, entry, writes);
     }
 
     pub(super) fn deadline(&self, entry: &Entry) -> u64 {
-        let oldest = entry.queued_at + 1000 * u64::from(self.common.limits.message_seconds.get());
-        entry.message.extras().expires_at.map_or(oldest, |expiry| expiry.min(oldest))
+        entry.deadline(&self.common.limits)
     }
 }

@@ -11,10 +11,12 @@ use std::{
     },
 };
 
+pub use dealing::WINDOW_BYTES;
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 use parking_lot::Mutex;
-use wirehub_protocols::{Channel, ConnectionId, Pattern, Qos, Refusal, queues::Outcome};
+use tokio::sync::Notify;
+use wirehub_protocols::{ConnectionId, Qos, Refusal, queues::Outcome};
 
 use super::{
     Doorbell, Kind, Name,
@@ -32,6 +34,8 @@ pub struct Common {
     pub store: Arc<Store>,
     pub limits: QueuesConfig,
     pub total_bytes: AtomicU64,
+    /// Something has become due sooner than anything else.
+    pub rescheduled: Notify,
 }
 
 pub struct Queue {
@@ -89,14 +93,7 @@ impl Queue {
         common.total_bytes.fetch_add(backlog.bytes, Relaxed);
         let is_durable = name.kind.is_lasting();
         let state = Mutex::new(State { backlog, loss, is_durable, ..State::default() });
-        let is_lossless = |pattern: &Pattern| common.limits.is_lossless(pattern);
-        let is_lossless = AtomicBool::new(match name.kind {
-            Kind::Work => {
-                Channel::literal(&name.text).is_ok_and(|it| is_lossless(&Pattern::Exact(it)))
-            }
-            Kind::Group => name.reaches.iter().all(is_lossless),
-            _ => false,
-        });
+        let is_lossless = AtomicBool::new(name.is_lossless(&common.limits));
         let declared_at = AtomicU64::new(0);
         Arc::new(Self { id, name, declared_at, is_lossless, common: common.clone(), state })
     }
@@ -120,7 +117,7 @@ impl Queue {
         if self.refuses(state) && self.is_full(state) {
             self.drop_expired(state, clock::unix_millis());
             if self.is_full(state) {
-                return Err(Refusal::OverLimit(format!("{} is full", self.name)));
+                return Err(self.name.full_refusal());
             }
         }
         Ok(())
@@ -139,9 +136,7 @@ impl Queue {
             if !self.wants(state, message.qos) {
                 continue;
             }
-            // A feed publishes without asking, and cannot be refused.
-            let was_admitted = message.origin.is_some() || message.qos > Qos::AtMostOnce;
-            let may_miss = !(self.refuses(state) && was_admitted);
+            let may_miss = !(self.refuses(state) && entry.was_admitted());
             if may_miss && (state.loss == Loss::Newest || self.is_full(state)) {
                 self.note_loss(state, Loss::Newest, writes);
                 continue;
@@ -293,12 +288,7 @@ impl Queue {
         if loss <= state.loss {
             return;
         }
-        let (queue, owner) = (self.name.to_string(), &self.name.owner);
-        if loss == Loss::Newest {
-            tracing::warn!(?queue, ?owner, "a queue is full, and misses messages from here on");
-        } else {
-            tracing::warn!(?queue, ?owner, "a queue drops messages after queues.message_seconds");
-        }
+        loss.log(&self.name);
         (state.loss, state.has_unsaved_progress) = (loss, true);
         self.save_progress(state, writes);
     }
@@ -312,6 +302,17 @@ impl Queue {
     fn remove(&self, state: &mut State, entry: &Entry, writes: &mut Writes<'_>) {
         self.common.total_bytes.fetch_sub(entry.bytes, Relaxed);
         state.backlog.remove(entry, writes);
+    }
+}
+
+impl Loss {
+    pub fn log(self, name: &Name) {
+        let (queue, owner) = (name.to_string(), &name.owner);
+        if self == Self::Newest {
+            tracing::warn!(?queue, ?owner, "a queue is full, and misses messages from here on");
+        } else {
+            tracing::warn!(?queue, ?owner, "a queue drops messages after queues.message_seconds");
+        }
     }
 }
 
