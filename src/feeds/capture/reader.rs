@@ -12,7 +12,9 @@ use bytes::Bytes;
 use flate2::bufread::MultiGzDecoder;
 use serde::{Deserialize, de::IgnoredAny};
 
-use crate::{feeds::intake::BATCH_BYTES, upstream::socket::MAX_FRAME_BYTES};
+use crate::{
+    config::text::unmarked, feeds::intake::BATCH_BYTES, upstream::socket::MAX_FRAME_BYTES,
+};
 
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 
@@ -63,13 +65,18 @@ impl Capture {
         Self::new(File::open(path)?)
     }
 
-    fn new(file: impl Read + Send + 'static) -> io::Result<Self> {
+    pub fn new(file: impl Read + Send + 'static) -> io::Result<Self> {
         let mut file = BufReader::with_capacity(BATCH_BYTES, file);
-        let reader: Box<dyn BufRead + Send> = if file.fill_buf()?.starts_with(&GZIP_MAGIC) {
+        let mut reader: Box<dyn BufRead + Send> = if file.fill_buf()?.starts_with(&GZIP_MAGIC) {
             Box::new(BufReader::with_capacity(BATCH_BYTES, MultiGzDecoder::new(file)))
         } else {
             Box::new(file)
         };
+        if let [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] | [0, b'{', ..] | [b'{', 0, ..] =
+            reader.fill_buf().unwrap_or_default()
+        {
+            return Err(io::Error::other("the file is UTF-16: save it as UTF-8"));
+        }
         Ok(Self { reader, line: Vec::new(), line_number: 0 })
     }
 
@@ -93,7 +100,7 @@ impl Capture {
         let mut bounded = self.reader.by_ref().take(MAX_LINE_BYTES as u64 + 1);
         let length = bounded.read_until(b'\n', &mut self.line).context("cut short or damaged")?;
         ensure!(length <= MAX_LINE_BYTES, "longer than {MAX_LINE_BYTES} bytes");
-        let text = self.line.trim_ascii_end();
+        let text = unmarked(&self.line).trim_ascii_end();
         if text.is_empty() {
             return Ok(length);
         }
