@@ -1,6 +1,7 @@
 // The limits on connections, on rates, and on what all connections hold together.
 
 import assert from "node:assert/strict";
+import { once } from "node:events";
 import { createConnection } from "node:net";
 import { test } from "node:test";
 
@@ -190,11 +191,16 @@ test("a client that asks for a roster again and again is made to wait", async (t
 });
 
 test("a frame that stops halfway times out", async (t) => {
-  const hub = await startHub(t, `${limited("handshake_seconds = 2")}[stomp]\ntcp_listen = "127.0.0.1:0"`);
+  const config = `${OPEN}\n[stomp]\ntcp_listen = "127.0.0.1:0"\n`;
+  const hub = await startHub(t, config);
   const idle = await connect(t, hub, "stomp");
   const native = createConnection(await tcpPort(hub, "stomp"), "127.0.0.1");
-  native.write("CONNECT\naccept-version:1.2\n\n\0SEND\ndestina");
+  native.write("CONNECT\naccept-version:1.2\n\n\0");
+  await once(native, "readable");
   const [cut, fragmented] = [await openSocket(t, `${hub.ws}/sgc`), await openSocket(t, `${hub.ws}/sgc`)];
+  // Only now, so that no handshake has to be quick.
+  await reload(hub, `${config}[limits]\nhandshake_seconds = 1`);
+  native.write("SEND\ndestina");
   cut.socket._socket.write(Buffer.from([0x81, 0x85, 0, 0, 0, 0, 0x7b]));
   fragmented.socket.send("{", { fin: false });
   assert.match((await native.toArray()).join(""), /^CONNECTED.*ERROR.*silent/s);
