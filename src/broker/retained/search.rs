@@ -172,7 +172,7 @@ mod tests {
         (message.id, message.retain) = (id, true);
         let is_free = !retained.shards.is_locked(&message.channel);
         if is_free {
-            retained.lock_channel(&message.channel).keep(&[message]);
+            retained.lock_channel(&message.channel).keep(&[message], None);
         }
         is_free
     }
