@@ -210,7 +210,7 @@ fn candidates(
 fn describe(Loan { client, opened, .. }: &Loan<'_>, named: usize) -> Value {
     let first = |names: &mut dyn Iterator<Item = String>| {
         let mut ranking = Ranking::new(named);
-        let count = names.map(|name| drop(ranking.offer(&name, || ()))).count();
+        let count = names.inspect(|name| _ = ranking.offer(name, || ())).count();
         (ranking.into_entries().map(|(name, ())| name).collect::<Vec<_>>(), count)
     };
     let (subscriptions, subscription_count) =

@@ -18,6 +18,8 @@ const TOPIC: &str = "admin";
 const ONLY_NODE: &str = "local";
 /// Longer than a node waits for one of its connections.
 const PATIENCE: Duration = errands::PATIENCE.saturating_add(Duration::from_secs(2));
+/// One whose beats have stopped is probably dead, but may only be slow to store them.
+const PATIENCE_WITH_THE_SILENT: Duration = Duration::from_secs(1);
 
 #[derive(Default, Serialize)]
 pub struct Answers {
@@ -86,10 +88,8 @@ async fn ask_others(
     let Some(cluster) = &core.cluster else { return Vec::new() };
     let heard = cluster.calls.others();
     let ask = async |node| {
-        if !heard.contains(&node) {
-            return (node, Err(cluster::unavailable(format_args!("node {node} is silent"))));
-        }
-        (node, cluster.calls.ask(node, TOPIC, question, PATIENCE).await)
+        let patience = if heard.contains(&node) { PATIENCE } else { PATIENCE_WITH_THE_SILENT };
+        (node, cluster.calls.ask(node, TOPIC, question, patience).await)
     };
     let members = cluster.claims.nodes().into_iter().map(|node| node.id);
     join_all(members.filter(|node| *node != cluster.id).map(ask)).await
