@@ -37,7 +37,7 @@ impl Changes {
         self.bell.notified().await;
     }
 
-    pub(super) fn announce(&self) {
+    pub fn announce(&self) {
         self.count.fetch_add(1, SeqCst);
         self.bell.notify_one();
     }

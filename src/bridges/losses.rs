@@ -33,7 +33,17 @@ impl Losses {
         self.0.borrow().0
     }
 
+    /// How many more than `known` there are, and the cause of the last.
+    pub fn since(&self, known: u64) -> Option<(u64, String)> {
+        let (count, cause) = &*self.0.borrow();
+        (*count > known).then(|| (count - known, cause.clone()))
+    }
+
     pub fn add(&self, cause: impl Display) {
-        self.0.send_modify(|losses| *losses = (losses.0 + 1, cause.to_string()));
+        self.add_many(1, cause.to_string());
+    }
+
+    pub fn add_many(&self, count: u64, cause: String) {
+        self.0.send_modify(|losses| *losses = (losses.0 + count, cause));
     }
 }

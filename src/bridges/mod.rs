@@ -9,9 +9,6 @@ mod amqp;
 #[cfg(feature = "amqp1")]
 mod amqp1;
 mod bridge;
-mod buffers;
-mod cursors;
-mod ear;
 mod link;
 mod loops;
 mod losses;
@@ -28,8 +25,7 @@ use anyhow::anyhow;
 
 pub use self::{
     bridge::{Bridge, add_header},
-    buffers::Buffers,
-    outward::{Buffer, Outgoing},
+    outward::{Buffer, Buffers, Outgoing, Progress, import},
     rule::Rule,
 };
 use crate::{
@@ -101,7 +97,11 @@ pub fn plan(core: &Arc<Core>, config: &BridgeConfig) -> anyhow::Result<Plan> {
     let mut plan = Plan::new(Status::new(&config.name, core.broker.clone())?);
     let buffer = core.bridges.find(&config.name).map_or_else(|| Buffer::new(core, config), Ok)?;
     plan.tasks.spawn(buffer.losses.report(plan.status.clone()));
-    plan.tasks.spawn(buffer.clone().run(core.last_call.clone()));
+    plan.tasks.spawn(buffer.clone().run());
+    // In a cluster every node does this, wherever the bridge runs.
+    if core.cluster.is_none() {
+        plan.tasks.spawn(buffer.clone().drain_at(core.last_call.clone()));
+    }
     plan.buffer = Some(buffer.clone());
     find(config).map_err(|problem| anyhow!(problem.cause))?(core, config, buffer, &mut plan);
     Ok(plan)

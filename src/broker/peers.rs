@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use wirehub_protocols::{Channel, ConnectionId, Message, Pattern, Position, Refusal};
 
-use super::{Attach, Broker, Interest, Outbox};
+use super::{Attach, Broker, Interest, Outbox, Published};
 
 /// Resolves when the cluster has done something, or cannot. Dropping it cancels nothing.
 pub type Receipt = BoxFuture<'static, Result<(), Refusal>>;
@@ -29,6 +29,12 @@ pub trait Peers: Send + Sync {
         attach: Attach<'_>,
     ) -> Result<(), Refusal>;
 
+    /// Delivers what has come from the history of one channel, and takes it out, if that has state.
+    fn deliver_state(&self, messages: &mut Vec<Message>, passed_over: &[ConnectionId]);
+
+    /// This node no longer keeps the state of `channel` up.
+    fn forget(&self, channel: &Channel);
+
     /// This node has one more subscriber of `pattern`.
     fn listen(&self, pattern: &Pattern);
 
@@ -42,6 +48,19 @@ impl Broker {
     /// Called once, before any client connects.
     pub fn join(&self, peers: Arc<dyn Peers>) {
         _ = self.peers.set(peers);
+    }
+
+    /// Like [`Self::deliver_apart`], for messages of one channel that have come from its history.
+    pub fn deliver_stored(
+        &self,
+        messages: &mut Vec<Message>,
+        passed_over: &[ConnectionId],
+    ) -> Published {
+        self.peers.get().inspect(|peers| peers.deliver_state(messages, passed_over));
+        if messages.is_empty() {
+            return self.nothing_published();
+        }
+        self.deliver_apart(messages, passed_over, None)
     }
 
     /// What the confirmation of a subscription must wait for. See [`Peers::listening`].

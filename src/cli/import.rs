@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 
-use crate::{config::Config, core::Core, store::Store};
+use crate::{bridges, config::Config, core::Core, store::Store};
 
 #[derive(clap::Subcommand)]
 pub enum ClusterCommand {
@@ -60,5 +60,6 @@ async fn import(
         (cluster.retained.import(store).await?, "retained values"),
         (core.tables.import(store).await?, "rows"),
         (cluster.queues.import(store).await?, "queues and sessions"),
+        (bridges::import(store, cluster).await?, "cursors of bridges"),
     ])
 }

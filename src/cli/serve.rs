@@ -102,7 +102,8 @@ async fn serve(command: Serve, config: Config) -> anyhow::Result<()> {
         reloader.reload().await;
     }
     tracing::info!("shutting down");
-    server.shut_down(async { while let Order::Reload = signals.next().await {} }).await;
+    let hurry = async { while let Order::Reload = signals.next().await {} };
+    tokio::join!(core.upstreams.hand_over(), server.shut_down(hurry));
     if let Some(cluster) = &core.cluster {
         cluster.leave().await;
     }

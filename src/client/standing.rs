@@ -42,6 +42,12 @@ impl Core {
         self.check_connections().await;
     }
 
+    /// Returns once the feeds that are new know of the subscriptions that were there before them.
+    pub async fn review_connections(&self) {
+        self.access.changes.announce();
+        self.check_connections().await;
+    }
+
     /// Gives a connection a fresh identity, and returns once it has that or has ended.
     pub async fn hand_over(&self, outbox: Arc<Outbox>, identity: Arc<Identity>) {
         outbox.standing.offer(identity);
@@ -98,6 +104,7 @@ impl Client {
             self.renew(who)?;
         }
         self.check_subscriptions()?;
+        self.join_new_sources()?;
         self.check_consumers()?;
         self.check_served()
     }

@@ -180,20 +180,30 @@ impl Client {
 
     /// Fits each subscription to a changed grant.
     pub(super) fn regrant_subscriptions(&mut self) -> Result<(), Refusal> {
-        for key in self.subscriptions.keys() {
-            let entry = &self.subscriptions.by_key[&key];
-            let (pattern, form, authority) =
-                (entry.pattern.clone(), entry.form().clone(), entry.authority);
-            self.add_subscription(Subscription {
-                key: &key,
-                pattern,
-                form,
-                retained: Retained::Never,
-                authority,
-                since: None,
-            })?;
-        }
-        Ok(())
+        self.subscriptions.keys().iter().try_for_each(|key| self.renew_subscription(key))
+    }
+
+    /// Makes each subscription again that is older than its source, unless that has no such channel.
+    pub(super) fn join_new_sources(&mut self) -> Result<(), Refusal> {
+        let broker = &self.core.broker;
+        let is_older = |Entry { pattern, interests, want, .. }: &Entry| match pattern {
+            _ if !broker.has_source(pattern) => false,
+            Pattern::Wild(_) => want.is_none(),
+            Pattern::Exact(spelled) => (broker.resolve(spelled))
+                .is_ok_and(|it| want.is_none() || interests[0].pattern != Pattern::Exact(it)),
+        };
+        let older = self.subscriptions.by_key.iter().filter(|(_, entry)| is_older(entry));
+        let keys: Vec<_> = older.map(|(key, _)| key.clone()).collect();
+        keys.iter().try_for_each(|key| self.renew_subscription(key))
+    }
+
+    fn renew_subscription(&mut self, key: &str) -> Result<(), Refusal> {
+        let entry = &self.subscriptions.by_key[key];
+        let (pattern, form, authority) =
+            (entry.pattern.clone(), entry.form().clone(), entry.authority);
+        let retained = Retained::Never;
+        self.add_subscription(Subscription { key, pattern, form, retained, authority, since: None })
+            .map(drop)
     }
 
     /// The pattern as its source spells it, and the interests that access allows for it.

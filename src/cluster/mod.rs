@@ -22,6 +22,7 @@ mod revocations;
 pub mod rooms;
 mod rpc;
 pub mod subject;
+pub mod upstreams;
 pub mod wire;
 
 use std::{
@@ -44,6 +45,7 @@ use retained::Retained;
 pub use revocations::SharedRevocations;
 use rpc::Rpc;
 use serde::{Deserialize, Serialize};
+use upstreams::Deputies;
 use wirehub_protocols::{Message, Refusal};
 
 use crate::{
@@ -66,6 +68,7 @@ pub struct Cluster {
     pub queues: Arc<Queues>,
     pub retained: Arc<Retained>,
     pub rpc: Arc<Rpc>,
+    pub upstreams: Arc<Deputies>,
     keeping: OnceLock<Arc<Keeping>>,
     conditions: RwLock<Vec<Condition>>,
 }
@@ -85,7 +88,8 @@ impl Cluster {
         let calls = Calls::start(&nats, id);
         let mirrors = Mirrors::new(&nats, &calls, id);
         let claims = Claims::start(&nats, &calls, &mirrors, id, &config.cluster);
-        let relay = Relay::start(&nats, &calls, broker, id);
+        let upstreams = Arc::<Deputies>::default();
+        let relay = Relay::start(&nats, &calls, broker, &upstreams, id);
         let rpc = Rpc::start(&nats, &calls, &claims, broker, id, config);
         masks::answer(&calls, broker);
         let history = History::start(config, &nats, &claims, &relay, broker);
@@ -104,6 +108,7 @@ impl Cluster {
             claims,
             relay,
             rpc,
+            upstreams,
         });
         let keeping = cluster.keeping.get_or_init(|| Keeping::new(&cluster, broker));
         broker.join(Arc::new(publishing::Publishing::new(&cluster, keeping.clone())));

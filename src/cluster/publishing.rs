@@ -25,6 +25,7 @@ impl Peers for Publishing {
     }
 
     fn publish(&self, messages: &mut Vec<Message>) -> Vec<Receipt> {
+        let _in_order = self.cluster.upstreams.note(messages);
         let mut receipts = self.keeping.take(messages);
         receipts.extend(self.cluster.collect(messages));
         receipts.extend(self.cluster.relay.send(messages));
@@ -45,14 +46,26 @@ impl Peers for Publishing {
         Ok(())
     }
 
+    fn deliver_state(&self, messages: &mut Vec<Message>, passed_over: &[ConnectionId]) {
+        self.cluster.upstreams.deliver_stored(messages, passed_over);
+    }
+
+    fn forget(&self, channel: &Channel) {
+        self.cluster.upstreams.forget(&self.cluster, channel);
+    }
+
     fn listen(&self, pattern: &Pattern) {
         self.cluster.history.listen(pattern);
-        self.cluster.relay.interests.add(pattern);
+        if self.cluster.relay.interests.add(pattern) {
+            self.cluster.upstreams.note_interest(pattern, true);
+        }
     }
 
     fn unlisten(&self, pattern: &Pattern) {
         self.cluster.history.unlisten(pattern);
-        self.cluster.relay.interests.remove(pattern);
+        if self.cluster.relay.interests.remove(pattern) {
+            self.cluster.upstreams.note_interest(pattern, false);
+        }
     }
 
     fn listening(&self) -> Option<Receipt> {

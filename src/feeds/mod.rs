@@ -14,6 +14,7 @@ mod live;
 mod market;
 mod recording;
 mod replay;
+mod replica;
 mod screens;
 mod source;
 mod stale;
@@ -31,10 +32,15 @@ use self::{
     capture::Recorder, intake::Intake, live::Live, market::Market, replay::Replay, source::Feed,
     tender::Tender,
 };
-pub(crate) use self::{recording::Recording, source::route, stale::stale_notices};
+pub(crate) use self::{
+    recording::Recording,
+    replica::{Fit, Replica},
+    source::route,
+    stale::stale_notices,
+};
 use crate::{
     broker::Source,
-    config::feeds::{FeedConfig, Origin},
+    config::feeds::{FeedConfig, Origin, VenueKind},
     core::Core,
     upstream::{plan::Plan, status::Status},
 };
@@ -44,6 +50,12 @@ pub(crate) fn plan(core: &Arc<Core>, config: &FeedConfig) -> anyhow::Result<Plan
     let (mut plan, _) = plan_market(core, config, None)?;
     calls::offer(&mut plan, core, config)?;
     Ok(plan)
+}
+
+/// What a feed's rate budgets are shared by, if it has any.
+pub(crate) fn budget_name(config: &FeedConfig) -> Option<&'static str> {
+    let Origin::Live(kind, _) = config.origin else { return None };
+    Some(if kind == VenueKind::BinanceCoinm { VenueKind::BinanceUsdm } else { kind }.name())
 }
 
 /// Finds what only a look at the disk can tell: a capture that is missing or has a bad line.

@@ -59,7 +59,7 @@ impl Screens {
         let broker = &self.intake.core.broker;
         for (_, screen) in self.screens.extract_if(.., |topic, _| !topics.contains_key(topic)) {
             if let Screen::Top { channel, .. } = screen {
-                broker.forget(&channel);
+                broker.end_state(&channel);
             }
         }
         for topic in topics.keys() {

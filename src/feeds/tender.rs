@@ -48,7 +48,7 @@ impl Tender {
     fn follow(&mut self, topics: &BTreeMap<Topic, Vec<Stream>>) -> anyhow::Result<()> {
         let wanted = topics.keys().cloned().collect();
         for channel in self.intake.with(|desk| desk.market.want(wanted))? {
-            self.intake.core.broker.forget(&channel);
+            self.intake.core.broker.end_state(&channel);
         }
         self.screens.want(topics)
     }

@@ -123,6 +123,6 @@ impl LiveTable {
 
 impl Drop for LiveTable {
     fn drop(&mut self) {
-        self.broker.forget(&self.table.channel);
+        self.broker.end_state(&self.table.channel);
     }
 }

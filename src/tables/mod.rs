@@ -19,6 +19,7 @@ pub use live::LiveTable;
 use parking_lot::RwLock;
 use serde_json::{Value, json};
 use storage::Storage;
+pub use version::Version;
 use wirehub_protocols::{Message, Refusal, tables::Table};
 
 use crate::{

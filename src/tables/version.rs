@@ -24,7 +24,7 @@ pub struct Version {
 }
 
 impl Version {
-    pub(super) fn empty(table: Arc<Table>) -> Self {
+    pub fn empty(table: Arc<Table>) -> Self {
         Self { table, seq: 0, rows: OrdMap::new(), bytes: 0 }
     }
 
@@ -54,7 +54,7 @@ impl Version {
     }
 
     /// Puts or removes a row, and returns the one that was there.
-    pub(super) fn set(&mut self, key: &Key, row: Option<Row>) -> Option<Row> {
+    pub fn set(&mut self, key: &Key, row: Option<Row>) -> Option<Row> {
         let size = |row: &Row| ROW_OVERHEAD + key.as_bytes().len() + row.as_str().len();
         self.bytes += row.as_ref().map_or(0, size);
         let old = match row {

@@ -2,10 +2,16 @@
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
+use wirehub_protocols::rpc::Outcome;
+
 use super::{status::Status, tasks::Tasks};
 use crate::{
     bridges::Buffer,
-    broker::{Source, rpc::Method},
+    broker::{
+        Source,
+        rpc::{Method, Request},
+    },
 };
 
 /// It runs at most once.
@@ -13,6 +19,7 @@ pub struct Plan {
     /// By the name of each.
     pub sources: Vec<(String, Arc<dyn Source>)>,
     pub methods: Vec<(String, Arc<dyn Method>)>,
+    pub escort: Option<Arc<dyn Escort>>,
     /// `NAME.status`.
     pub status: Status,
     /// Such as `NAME.account.status`.
@@ -21,11 +28,24 @@ pub struct Plan {
     pub tasks: Tasks,
 }
 
+/// Sees to a call of a plan's method that another node of a cluster is to answer.
+pub trait Escort: Send + Sync {
+    fn escort(
+        self: Arc<Self>,
+        request: Request,
+        forward: Forward<'_>,
+    ) -> BoxFuture<'static, Outcome>;
+}
+
+/// Sends a call on, at most once.
+pub type Forward<'a> = &'a dyn Fn(Request) -> BoxFuture<'static, Outcome>;
+
 impl Plan {
     pub fn new(status: Status) -> Self {
         Self {
             sources: Vec::new(),
             methods: Vec::new(),
+            escort: None,
             status,
             further_statuses: Vec::new(),
             buffer: None,

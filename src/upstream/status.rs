@@ -71,6 +71,19 @@ struct Report {
     is_warning: bool,
 }
 
+impl Summary {
+    pub fn fail(&mut self, reason: &str) {
+        (self.state, self.reason) = (State::Down, reason.to_owned());
+        self.last_error = Some(Incident::now(reason));
+    }
+}
+
+impl Incident {
+    fn now(reason: &str) -> Self {
+        Self { reason: reason.to_owned(), time: clock::unix_millis() }
+    }
+}
+
 impl Status {
     /// It is idle, and publishes nothing before [`Self::start`].
     pub fn new(name: &str, broker: Arc<Broker>) -> Result<Self, NameError> {
@@ -163,7 +176,7 @@ impl Status {
         let mut board = self.board.lock();
         tracing::warn!(remark, "{}", board.channel);
         board.remark = format!("; {remark}");
-        board.note_error(remark);
+        board.last_error = Some(Incident::now(remark));
         board.show_worst();
     }
 
@@ -176,7 +189,7 @@ impl Status {
         }
         if is_warning {
             tracing::warn!(?state, reason, "{}", board.channel);
-            board.note_error(reason);
+            board.last_error = Some(Incident::now(reason));
         } else {
             tracing::info!(?state, reason, "{}", board.channel);
         }
@@ -193,10 +206,6 @@ impl Board {
             self.show(self.worst(), true);
         }
         self.show_worst();
-    }
-
-    fn note_error(&mut self, reason: &str) {
-        self.last_error = Some(Incident { reason: reason.to_owned(), time: clock::unix_millis() });
     }
 
     fn worst(&self) -> Report {
@@ -217,7 +226,7 @@ impl Board {
             self.show(report, false);
         }
         if !is_kept {
-            self.broker.forget(&self.channel);
+            self.broker.end_state(&self.channel);
             self.shown = None;
         }
     }

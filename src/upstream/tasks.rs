@@ -35,6 +35,10 @@ impl Tasks {
         }
     }
 
+    pub fn has_started(&self) -> bool {
+        !matches!(*self.0.lock(), Phase::Waiting(_))
+    }
+
     pub fn start(&self) {
         let phase = &mut *self.0.lock();
         if let Phase::Waiting(waiting) = phase {

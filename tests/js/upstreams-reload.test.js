@@ -57,6 +57,13 @@ describe("a reload", { concurrency: true }, () => {
     assert.equal(await callStatus(hub, "x.Methods"), 200);
   });
 
+  test("starts a new feed for those who subscribed before it was there", async (t) => {
+    const [venue, hub] = [await startVenue(t, SPOT), await startHub(t, OPEN)];
+    const client = await follow(t, hub, ["x.book.ABC", "x.nothing", "demo.trades.*"]);
+    assert.ok(await reconfigure(hub, `${OPEN}${feedOf("x", venue)}[[feeds]]\nname = "demo"\nkind = "demo"`));
+    await Promise.all([client.book("x.book.ABC").matches(venue.book("ABC")), client.first("demo.trades.btcusdt")]);
+  });
+
   test("with a bad feed or bridge changes nothing", async (t) => {
     const [venue, next, peer] = [await startVenue(t, SPOT), await startVenue(t, SPOT), await startPeer(t)];
     const hub = await startHub(t, OPEN + feedOf("x", venue));

@@ -70,18 +70,24 @@ impl Demand {
     }
 
     pub fn want(&self, pattern: &Pattern) -> Result<Option<Want>, Refusal> {
-        let (ledger, channel) = match pattern {
-            Pattern::Exact(channel) => (self.find(channel.as_str()), Some(channel)),
-            Pattern::Wild(_) => (self.find(&pattern.spelled_segments().join(".")), None),
+        let Some(ledger) = self.find_for(pattern) else { return Ok(None) };
+        let channel = match pattern {
+            Pattern::Exact(channel) => Some(channel.clone()),
+            Pattern::Wild(_) => None,
         };
-        let Some(ledger) = ledger else { return Ok(None) };
-        let channel = channel.cloned();
         ledger.add(&channel)?;
         Ok(Some(Want { ledger, channel, place: Place::Here }))
     }
 
     fn source(&self, channel: &str) -> Option<Arc<dyn Source>> {
         self.find(channel)?.source()
+    }
+
+    fn find_for(&self, pattern: &Pattern) -> Option<Arc<Ledger>> {
+        match pattern {
+            Pattern::Exact(channel) => self.find(channel.as_str()),
+            Pattern::Wild(_) => self.find(&pattern.spelled_segments().join(".")),
+        }
     }
 
     /// A source is named by one segment or by two, such as `FEED.account`. The longer name wins.
@@ -113,9 +119,9 @@ impl Broker {
         self.demand.ledger(name).set_source(source)
     }
 
-    /// Whether a source answers for `channel`.
-    pub fn has_source(&self, channel: &Channel) -> bool {
-        self.demand.source(channel.as_str()).is_some()
+    /// Whether `pattern` is under the name of a source.
+    pub fn has_source(&self, pattern: &Pattern) -> bool {
+        self.demand.find_for(pattern).is_some_and(|ledger| ledger.source().is_some())
     }
 
     /// See [`Source::table`].

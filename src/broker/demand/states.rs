@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use wirehub_protocols::{Encoded, Encoder, Form, Framing, Message, Pattern};
+use wirehub_protocols::{Channel, Encoded, Encoder, Form, Framing, Message, Pattern};
 
 use crate::broker::{Broker, Interest, Voice};
 
@@ -16,6 +16,18 @@ pub fn whole_messages(pattern: Pattern, clearance: u8) -> Interest {
 }
 
 impl Broker {
+    /// Whether a subscriber on this node matches `channel`.
+    pub fn is_heard(&self, channel: &Channel) -> bool {
+        let matches = self.index.find(channel);
+        matches.exact.is_some() || !matches.wild.is_empty()
+    }
+
+    /// Has every node forget a state that this one has published, and no longer keeps up.
+    pub fn end_state(&self, channel: &Channel) {
+        self.peers.get().inspect(|peers| peers.forget(channel));
+        self.forget(channel);
+    }
+
     /// The last message of each channel that matches `pattern` and has state.
     pub fn states(&self, pattern: &Pattern) -> Vec<Arc<Message>> {
         let interests = [whole_messages(pattern.clone(), u8::MAX)];

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     broker::Broker,
-    cluster::{Calls, Nats, NodeId, calls::PROMPTLY, wire},
+    cluster::{Calls, Nats, NodeId, calls::PROMPTLY, upstreams::Deputies, wire},
 };
 
 /// One fan-out's worth, which is well within an outbox.
@@ -34,6 +34,7 @@ struct Inbound {
     nats: Arc<Nats>,
     calls: Arc<Calls>,
     broker: Arc<Broker>,
+    upstreams: Arc<Deputies>,
     relay: Arc<Relay>,
     senders: HashMap<NodeId, Sender>,
     batch: Vec<Message>,
@@ -53,11 +54,13 @@ pub async fn run(
     nats: Arc<Nats>,
     calls: Arc<Calls>,
     broker: Arc<Broker>,
+    upstreams: Arc<Deputies>,
     relay: Arc<Relay>,
     mut made: mpsc::Receiver<Subscription>,
 ) {
     let (senders, batch) = Default::default();
-    let mut inbound = Inbound { nats, calls, broker, relay, senders, batch, batch_bytes: 0 };
+    let mut inbound =
+        Inbound { nats, calls, broker, upstreams, relay, senders, batch, batch_bytes: 0 };
     let mut subscriptions = SelectAll::<Subscription>::new();
     loop {
         // Each subscription has its own queue. The connection cannot add to them meanwhile, so all
@@ -115,8 +118,13 @@ impl Inbound {
                 if sender.trail.hear_run(&messages[0].channel, number, previous, own) {
                     self.tell_gaps([messages[0].channel.clone()]);
                 }
-                self.batch.extend(messages);
-                self.batch_bytes += bytes.len();
+                if messages.last().is_some_and(|last| self.upstreams.concern(last)) {
+                    self.deliver();
+                    self.upstreams.deliver(&self.broker, node, messages);
+                } else {
+                    self.batch.extend(messages);
+                    self.batch_bytes += bytes.len();
+                }
             }
             Ok(Frame::Beat(pulse)) => {
                 sender.beat_at = Instant::now();
@@ -155,7 +163,8 @@ impl Inbound {
     }
 
     fn tell_gaps(&mut self, channels: impl IntoIterator<Item = Channel>) {
-        self.batch.extend(channels.into_iter().map(|channel| wire::live_gap(channel, Gap::Link)));
+        let untold = channels.into_iter().filter(|channel| !self.upstreams.doubt(channel));
+        self.batch.extend(untold.map(|channel| wire::live_gap(channel, Gap::Link)));
     }
 
     fn deliver(&mut self) {

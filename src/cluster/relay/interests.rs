@@ -77,7 +77,8 @@ impl Interests {
         (interests, subscriptions)
     }
 
-    pub fn add(&self, pattern: &Pattern) {
+    /// Returns whether this is its first subscriber.
+    pub fn add(&self, pattern: &Pattern) -> bool {
         let state = &mut *self.state.lock();
         let interest = state.patterns.entry(pattern.clone()).or_insert_with(|| {
             state.changed.insert(pattern.clone());
@@ -87,19 +88,23 @@ impl Interests {
             Interest { subscribers: 0, since: Instant::now(), ending: None, is_asked: false }
         });
         interest.subscribers += 1;
+        interest.subscribers == 1
     }
 
-    pub fn remove(&self, pattern: &Pattern) {
+    /// Returns whether that was its last.
+    pub fn remove(&self, pattern: &Pattern) -> bool {
         let mut state = self.state.lock();
-        let Some(interest) = state.patterns.get_mut(pattern) else { return };
+        let Some(interest) = state.patterns.get_mut(pattern) else { return false };
         interest.subscribers -= 1;
-        if interest.subscribers == 0 && interest.is_asked {
+        let was_last = interest.subscribers == 0;
+        if was_last && interest.is_asked {
             state.changed.insert(pattern.clone());
             self.has_work.notify_one();
-        } else if interest.subscribers == 0 {
+        } else if was_last {
             state.changed.remove(pattern);
             state.forget(pattern);
         }
+        was_last
     }
 
     /// Resolves when the other nodes send all that has been added, unless they do already or NATS

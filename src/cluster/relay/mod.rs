@@ -16,7 +16,7 @@ use interests::Interests;
 use outbound::Outbound;
 use wirehub_protocols::{Channel, Message};
 
-use super::{Calls, Nats, NodeId};
+use super::{Calls, Nats, NodeId, upstreams::Deputies};
 use crate::broker::{Broker, Receipt};
 
 pub struct Relay {
@@ -39,6 +39,7 @@ impl Relay {
         nats: &Arc<Nats>,
         calls: &Arc<Calls>,
         broker: &Arc<Broker>,
+        upstreams: &Arc<Deputies>,
         id: NodeId,
     ) -> Arc<Self> {
         let outbound = Outbound::start(nats, id);
@@ -60,6 +61,7 @@ impl Relay {
             nats.clone(),
             calls.clone(),
             broker.clone(),
+            upstreams.clone(),
             relay.clone(),
             subscriptions,
         ));

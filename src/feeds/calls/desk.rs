@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::{
     sync::watch,
-    time::{Instant, sleep},
+    time::{Instant, sleep, timeout},
 };
 use wirehub_protocols::{
     Refusal,
@@ -24,12 +24,17 @@ use crate::{
     access::Identity,
     broker::rpc::{self, Method, Request},
     core::Core,
-    upstream::{audit, plan::Plan},
+    upstream::{
+        audit,
+        plan::{Escort, Forward, Plan},
+    },
 };
 
 const PATIENCE: Duration = Duration::from_secs(10);
 /// How long a hub that is stopping waits for an order. It must leave time to log the outcome.
 const LAST_WAIT: Duration = Duration::from_secs(3);
+
+const NOT_REPEATED: &str = "It may have taken effect, and was not sent again";
 
 /// One feed's calls.
 pub struct Desk {
@@ -84,6 +89,7 @@ impl Desk {
             last_good: LastGood::default(),
         });
 
+        plan.escort = Some(desk.clone());
         for spec in methods {
             let call = Call { desk: desk.clone(), spec };
             plan.offer(format!("{}.{}", desk.feed, spec.name), call);
@@ -189,8 +195,7 @@ impl Desk {
                     ids if ids.is_empty() => "look at the account".to_owned(),
                     ids => format!("look it up by {ids}"),
                 };
-                let text =
-                    format!("{cause}. It may have taken effect, and was not sent again: {advice}");
+                let text = format!("{cause}. {NOT_REPEATED}: {advice}");
                 CallError::OutcomeUnknown(self.wipe(&text))
             }
             Failure::InDoubt(cause) => CallError::Failed(self.wipe(&cause)),
@@ -199,6 +204,36 @@ impl Desk {
 
     fn wipe(&self, text: &str) -> String {
         self.keys.as_ref().map_or_else(|| text.to_owned(), |keys| keys.wipe(text))
+    }
+}
+
+impl Escort for Desk {
+    /// An order gets its id here, so that its caller has that even if the other node dies.
+    fn escort(
+        self: Arc<Self>,
+        mut request: Request,
+        forward: Forward<'_>,
+    ) -> BoxFuture<'static, Outcome> {
+        let name = request.method.segments().next_back();
+        let spec = self.methods.iter().find(|it| it.level == Level::Trade && Some(it.name) == name);
+        let read = spec.and_then(|spec| {
+            let params = Params::read(&request.params, spec, self.methods).ok()?;
+            Some((spec, RawValue::from_string(params.to_string()).ok()?, params))
+        });
+        let Some((spec, completed, params)) = read else { return forward(request) };
+        request.params = completed;
+        let (caller, method) = (request.caller.clone(), request.method.clone());
+        let answer = timeout(self.patience.mul_f64(1.2), forward(request));
+        Box::pin(async move {
+            let cause = match answer.await {
+                Ok(Err(CallError::OutcomeUnknown(cause))) if !cause.contains(NOT_REPEATED) => cause,
+                Ok(outcome) => return outcome,
+                Err(_elapsed) => "the node that runs the feed has not answered in time".to_owned(),
+            };
+            let error = self.explain(Failure::InDoubt(cause), spec, &params);
+            audit::trade_call(&caller, method.as_str(), "in doubt", &error.to_string());
+            Err(error)
+        })
     }
 }
 

@@ -19,7 +19,7 @@ use wirehub_protocols::{Channel, Message, State};
 
 pub use self::{
     book::{Book, Hunger, Place, Shown},
-    levels::{Levels, spell_stale},
+    levels::{Levels, Version, spell_stale},
     number::Number,
     shapes::{Candle, Level, Sides, Ticker, Trade},
 };

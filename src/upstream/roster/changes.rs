@@ -29,7 +29,7 @@ impl Changes {
             }
             let post = match changes.leaving.iter().position(|post| post.spec == spec) {
                 Some(unchanged) => changes.leaving.remove(unchanged),
-                None => changes.coming.push_mut(Arc::new(Post::new(core, spec)?)).clone(),
+                None => changes.coming.push_mut(Post::new(core, spec)?).clone(),
             };
             changes.all.push(post);
         }
@@ -47,6 +47,9 @@ impl Changes {
             !is_upstreams || all.iter().any(|post| post.has_breaker(key))
         });
         coming.iter().for_each(|post| post.install());
+        if coming.iter().any(|post| matches!(post.spec, Spec::Feed(_))) {
+            core.review_connections().await;
+        }
         // Before any connects: what one hears, another may have to send on. Those that stay may have
         // a rule for a feed that is new.
         all.iter().for_each(|post| post.apply_rules());

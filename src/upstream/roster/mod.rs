@@ -6,12 +6,13 @@ mod spec;
 
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 use serde::Serialize;
 
 pub use self::{changes::Changes, post::Post};
 use super::status::Summary;
-use crate::{core::Core, telemetry::Metric};
+use crate::{cluster::upstreams::Deputies, core::Core, telemetry::Metric};
 
 #[derive(Default)]
 pub struct Upstreams {
@@ -38,8 +39,14 @@ impl Upstreams {
         core.tables.add_catalog(Box::new(move |name| broker.source_table(name)));
         let help = "A feed or a bridge: 0 idle, 1 live, 2 connecting, 3 stale, 4 down.";
         Metric::new("upstream_state", help).read_each(core, "name", |core| core.upstreams.states());
+        core.cluster.iter().for_each(|cluster| Deputies::start(cluster, &core.broker));
         Changes::prepare(core, &core.config)?.apply().await;
         Ok(())
+    }
+
+    /// In a cluster, lets other nodes run what this one does.
+    pub async fn hand_over(&self) {
+        join_all(self.posts().iter().map(|post| post.hand_over())).await;
     }
 
     pub fn reports(&self) -> Vec<Report> {
@@ -47,7 +54,8 @@ impl Upstreams {
     }
 
     fn states(&self) -> Vec<(String, u64)> {
-        let plans: Vec<_> = self.posts().iter().map(|post| post.plan()).collect();
+        let plans: Vec<_> =
+            self.posts().iter().filter(|post| post.runs_here()).map(|post| post.plan()).collect();
         let statuses = plans.iter().flat_map(|plan| plan.statuses());
         statuses.map(|it| (it.name(), it.state().map_or(0, |state| state as u64 + 1))).collect()
     }

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use wirehub_protocols::{Message, Pattern};
+use parking_lot::Mutex;
+use wirehub_protocols::{Channel, Pattern};
 
 use super::{Report, spec::Spec};
 use crate::{
+    cluster::upstreams::Deputy,
     core::Core,
     feeds,
     upstream::{plan::Plan, status},
@@ -17,17 +19,54 @@ pub struct Post {
     pub core: Arc<Core>,
     /// `NAME.#`.
     pub channels: Pattern,
-    plan: Arc<Plan>,
+    plan: Mutex<Arc<Plan>>,
+    /// In a cluster, which decides when it runs.
+    deputy: Option<Arc<Deputy>>,
 }
 
 impl Post {
-    pub(super) fn new(core: &Arc<Core>, spec: Spec) -> anyhow::Result<Self> {
+    pub(super) fn new(core: &Arc<Core>, spec: Spec) -> anyhow::Result<Arc<Self>> {
         let channels = Pattern::parse(&format!("{}.#", spec.name()))?;
-        Ok(Self { plan: Arc::new(spec.plan(core)?), spec, core: core.clone(), channels })
+        let plan = Mutex::new(Arc::new(spec.plan(core)?));
+        let mut post = Self { plan, spec, core: core.clone(), channels, deputy: None };
+        post.deputy = core.cluster.as_ref().map(|cluster| Deputy::new(cluster, &post));
+        Ok(Arc::new(post))
     }
 
     pub fn plan(&self) -> Arc<Plan> {
-        self.plan.clone()
+        self.plan.lock().clone()
+    }
+
+    /// Its plan, made anew if it has run before.
+    pub fn renew(&self) -> anyhow::Result<Arc<Plan>> {
+        if self.plan().tasks.has_started() {
+            let plan = Arc::new(self.spec.plan(&self.core)?);
+            *self.plan.lock() = plan;
+            self.install();
+        }
+        Ok(self.plan())
+    }
+
+    pub fn start(&self) {
+        let plan = self.plan();
+        plan.buffer.iter().for_each(|buffer| buffer.set_open(true));
+        plan.statuses().for_each(|status| status.start());
+        plan.tasks.start();
+    }
+
+    /// Ends its tasks, and tells subscribers that its state is no longer kept up.
+    pub async fn stop(&self, reason: &str) {
+        self.stop_but_for(reason, None).await;
+    }
+
+    pub(super) fn runs_here(&self) -> bool {
+        self.deputy.as_ref().is_none_or(|deputy| deputy.is_running())
+    }
+
+    pub(super) async fn hand_over(&self) {
+        if let Some(deputy) = &self.deputy {
+            deputy.hand_over(self).await;
+        }
     }
 
     pub(super) fn replaces(&self, old: &Self) -> bool {
@@ -42,7 +81,7 @@ impl Post {
     pub(super) fn install(&self) {
         let (broker, plan) = (&self.core.broker, self.plan());
         // It may say that one of this name was removed.
-        broker.forget(&plan.status.channel());
+        broker.end_state(&plan.status.channel());
         let set =
             |(name, source): &(String, Arc<_>)| broker.set_source(name, Some(Arc::clone(source)));
         let refused: Vec<_> = plan.sources.iter().flat_map(set).collect();
@@ -53,8 +92,11 @@ impl Post {
             plan.tasks.spawn(async move { status.remark(&remark) });
         }
         for (name, method) in &plan.methods {
-            broker.rpc.register_shared(name, method.clone());
+            let routed =
+                self.deputy.as_ref().map(|it| it.route(method.clone(), plan.escort.clone()));
+            broker.rpc.register_shared(name, routed.unwrap_or_else(|| method.clone()));
         }
+        self.deputy.iter().for_each(Deputy::enlist);
         plan.buffer.iter().for_each(|buffer| self.core.bridges.add(buffer));
     }
 
@@ -66,7 +108,10 @@ impl Post {
     }
 
     pub(super) async fn take_up(self: &Arc<Self>) {
-        self.start();
+        match &self.deputy {
+            Some(deputy) => deputy.take_up(self).await,
+            None => self.start(),
+        }
     }
 
     /// Leaves only what `successor` is about to take over.
@@ -80,7 +125,11 @@ impl Post {
         }
         let role = self.spec.role();
         if successor.is_some() {
-            self.stop(&format!("the {role} is restarting with new settings"), |_| true).await;
+            let reason = format!("the {role} is restarting with new settings");
+            if let Some(deputy) = &self.deputy {
+                deputy.dismiss(self, &reason, true).await;
+            }
+            self.stop(&reason).await;
             // What failed with the old settings says nothing of the new.
             breakers.forgive(|key| self.has_breaker(key));
         } else {
@@ -89,9 +138,12 @@ impl Post {
                 buffer.close().await;
             }
             let reason = format!("the {role} was removed from the configuration");
-            let farewell = status::down(plan.status.channel(), &reason);
-            self.stop(&reason, |notice| notice.channel != farewell.channel).await;
-            let _ = broker.publish(&mut vec![farewell]);
+            if let Some(deputy) = &self.deputy {
+                deputy.dismiss(self, &reason, false).await;
+            }
+            let channel = plan.status.channel();
+            self.stop_but_for(&reason, Some(&channel)).await;
+            drop(broker.deliver_here(&mut vec![status::down(channel, &reason)]));
         }
         for (name, _) in &plan.sources {
             if !next.iter().flat_map(|next| &next.sources).any(|(kept, _)| kept == name) {
@@ -103,27 +155,26 @@ impl Post {
     pub(super) fn report(&self) -> Report {
         let Self { spec, .. } = self;
         let (name, role, kind) = (spec.name().to_owned(), spec.role(), spec.kind().to_owned());
-        Report { name, role, kind, summary: self.plan().status.summary(), node: None }
+        let alone = || (self.plan().status.summary(), None);
+        let (summary, node) = self.deputy.as_ref().map_or_else(alone, |deputy| deputy.summary());
+        Report { name, role, kind, summary, node: node.map(|node| node.to_string()) }
     }
 
-    fn start(&self) {
-        let plan = self.plan();
-        plan.statuses().for_each(|status| status.start());
-        plan.tasks.start();
-    }
-
-    /// Ends its tasks, and tells subscribers that its state is no longer kept up.
-    async fn stop(&self, reason: &str, is_told: impl Fn(&Message) -> bool) {
+    async fn stop_but_for(&self, reason: &str, untold: Option<&Channel>) {
         let (broker, plan) = (&self.core.broker, self.plan());
+        let states = || {
+            self.deputy.as_ref().map_or_else(|| broker.states(&self.channels), |it| it.originals())
+        };
         // A table's state goes with its task.
-        let before = broker.states(&self.channels);
+        let before = states();
         plan.tasks.stop().await;
-        let states = before.into_iter().chain(broker.states(&self.channels));
+        let states = before.into_iter().chain(states());
         let states: HashMap<_, _> = states.map(|last| (last.channel.clone(), last)).collect();
         let stale = states.values().flat_map(|last| feeds::stale_notices(last, reason));
-        let shown = plan.statuses().map(|it| it.channel()).filter(|it| states.contains_key(it));
-        let notices = stale.chain(shown.map(|channel| status::down(channel, reason)));
-        let _ = broker.publish(&mut notices.filter(is_told).collect());
-        states.keys().for_each(|channel| broker.forget(channel));
+        let shown = plan.statuses().map(|status| status.channel());
+        let shown = shown.filter(|channel| states.contains_key(channel) && Some(channel) != untold);
+        let _ =
+            broker.publish(&mut stale.chain(shown.map(|it| status::down(it, reason))).collect());
+        states.keys().for_each(|channel| broker.end_state(channel));
     }
 }

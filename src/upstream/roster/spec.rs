@@ -53,6 +53,16 @@ impl Spec {
         }
     }
 
+    /// Feeds that share a rate budget share a lease, and so run on one node.
+    pub fn lease_name(&self) -> String {
+        match self {
+            Self::Feed(feed) if let Some(venue) = feeds::budget_name(feed) => {
+                format!("venue {venue}")
+            }
+            _ => format!("{} {}", self.role(), self.name()),
+        }
+    }
+
     pub fn plan(&self, core: &Arc<Core>) -> anyhow::Result<Plan> {
         let plan = match self {
             Self::Feed(feed) => feeds::plan(core, feed),

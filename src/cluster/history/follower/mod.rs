@@ -199,7 +199,7 @@ impl Followed {
                 |it: &Message| it.extras().position.is_some_and(|at| at.offset <= through);
             let mut batch = vec![first];
             batch.extend(std::iter::from_fn(|| messages.next_if(is_alike)));
-            published = broker.deliver_apart(&mut batch, &passed_over, None);
+            published = broker.deliver_stored(&mut batch, &passed_over);
         }
         if let Some(reached) = reached {
             self.reached = Some((reached, sequence - 1));

@@ -5,8 +5,10 @@ use std::{sync::Arc, task::Context};
 use parking_lot::Mutex;
 use wirehub_protocols::{ConnectionId, Message, Pattern, Refusal};
 
-use super::Rule;
-use crate::broker::{Broker, Interest, Item, Outbox, Shared, Want, whole_messages};
+use crate::{
+    bridges::Rule,
+    broker::{Broker, Interest, Item, Outbox, Shared, Want, whole_messages},
+};
 
 pub struct Ear {
     broker: Arc<Broker>,
@@ -23,11 +25,13 @@ impl Ear {
     }
 
     /// Moves to `rules`, with no gap where they match what the last did. Returns what sources refuse.
-    pub fn listen(&self, rules: &[Rule]) -> Vec<(Pattern, Refusal)> {
+    /// Without `hears`, it only keeps their channels open.
+    pub fn listen(&self, rules: &[Rule], hears: bool) -> Vec<(Pattern, Refusal)> {
         let interest = |Rule { pattern, .. }: &Rule| {
             whole_messages(pattern.clone(), pattern.spelled_length().try_into().unwrap_or(u8::MAX))
         };
-        let (interests, mut refused): (Vec<_>, _) = (rules.iter().map(interest).collect(), vec![]);
+        let (interests, mut refused): (Vec<_>, _) =
+            (rules.iter().filter(|_| hears).map(interest).collect(), vec![]);
         let mut listening = self.listening.lock();
         self.broker.subscribe(&self.outbox, &listening.0, &interests, None);
         let wants = rules.iter().filter_map(|Rule { pattern, .. }| {

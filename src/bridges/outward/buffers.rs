@@ -35,12 +35,12 @@ impl Buffers {
         self.all.rcu(|all| others(all, buffer).collect::<Vec<_>>());
     }
 
-    pub(super) fn find(&self, bridge: &str) -> Option<Arc<Buffer>> {
+    pub(in crate::bridges) fn find(&self, bridge: &str) -> Option<Arc<Buffer>> {
         self.all.load().iter().find(|buffer| buffer.bridge == bridge).cloned()
     }
 
     /// Whether any bridge sends `channel` on.
-    pub(super) fn carry(&self, channel: &Channel) -> bool {
+    pub(in crate::bridges) fn carry(&self, channel: &Channel) -> bool {
         self.all.load().iter().any(|buffer| buffer.carries(channel))
     }
 }
