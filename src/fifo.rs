@@ -24,6 +24,10 @@ impl<T> Fifo<T> {
         self.first.is_none()
     }
 
+    pub fn len(&self) -> usize {
+        usize::from(self.first.is_some()) + self.rest.len()
+    }
+
     pub fn front(&self) -> Option<&T> {
         self.first.as_ref()
     }

@@ -9,13 +9,15 @@ use std::sync::Arc;
 use foldhash::{HashMap, fast::RandomState};
 use indexmap::IndexMap;
 use smallvec::SmallVec;
+use tokio::runtime::Handle;
 use wirehub_protocols::{Channel, CloseReason, ConnectionId, Message, State};
 
 use super::{
-    GuardDepth, Item, Lag, Outbox, Voice,
+    GuardDepth, Lag, Outbox, Voice,
     audience::Members,
     congestion::CONGESTED_BYTES,
     index::{Index, Matches},
+    outbox::Couriers,
     run::{Batch, Parcel, Run},
 };
 
@@ -23,8 +25,8 @@ use super::{
 const MERGE_WINDOW: usize = 8;
 
 /// What a fan-out has queued.
-#[derive(Default)]
-pub struct Tally {
+pub struct Tally<'a> {
+    couriers: Couriers<'a>,
     pub recipients: usize,
     pub messages: usize,
     pub bytes: usize,
@@ -47,7 +49,7 @@ pub fn deliver(
     is_due: impl Fn(ConnectionId) -> bool,
     index: &Index,
     guard_depth: &GuardDepth,
-    tally: &mut Tally,
+    tally: &mut Tally<'_>,
 ) {
     let except = messages[0].extras().except;
     // Every snapshot is taken before the first push, which is what makes `hears_one_channel` hold.
@@ -241,12 +243,22 @@ impl<'a> Classes<'a> {
     }
 }
 
-impl Tally {
+impl<'a> Tally<'a> {
+    pub fn new(workers: Option<&'a Handle>) -> Self {
+        Self {
+            couriers: Couriers::new(workers),
+            recipients: 0,
+            messages: 0,
+            bytes: 0,
+            congested: Vec::new(),
+        }
+    }
+
     fn push(&mut self, outbox: &Arc<Outbox>, parcel: &Parcel) {
         if parcel.items.is_empty() {
             return;
         }
-        let Some(waiting) = outbox.extend(parcel.items.iter().cloned().map(Item::Shared)) else {
+        let Some(waiting) = outbox.deliver(&parcel.items, &mut self.couriers) else {
             return;
         };
         self.recipients += 1;

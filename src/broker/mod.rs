@@ -37,7 +37,7 @@ use anyhow::Context;
 pub use audience::{Interest, Voice};
 
 pub use demand::{Source, Want, whole_messages};
-pub use outbox::{Item, Lag, Outbox, Replay, Shared};
+pub use outbox::{Item, Lag, Outbox, Replay, Shared, Spout};
 pub use peers::{Peers, Receipt};
 pub use published::Published;
 pub use resume::{Attach, Pages, Resumption, Stretch, Turned};
@@ -70,6 +70,8 @@ pub struct Broker {
     pub traffic: Traffic,
     index: Index,
     lanes: Lanes,
+    /// Where couriers run, whichever thread publishes.
+    workers: Option<tokio::runtime::Handle>,
     retained: Retained,
     demand: Demand,
     waiters: Waiters,
@@ -109,6 +111,7 @@ impl Broker {
             traffic: Traffic::default(),
             index: Index::default(),
             lanes: Lanes::default(),
+            workers: tokio::runtime::Handle::try_current().ok(),
             retained,
             demand: Demand::default(),
             waiters: Waiters::default(),

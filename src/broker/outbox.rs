@@ -1,5 +1,6 @@
 //! One connection's queue of what it has yet to be sent, bounded in bytes.
 
+mod courier;
 mod weight;
 
 use std::{
@@ -15,6 +16,7 @@ use std::{
 };
 
 use bytes::Bytes;
+pub use courier::{Couriers, Spout};
 use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 use wirehub_protocols::{Channel, CloseReason, ConnectionId, Event, Form, Message, Pattern};
@@ -94,6 +96,11 @@ struct State {
     bytes: usize,
     blocked_since: Option<Instant>,
     waker: Option<Waker>,
+    /// The connection waits with nothing left to write, and has lent its socket.
+    is_resting: bool,
+    spout: Option<Arc<dyn Spout>>,
+    /// What a courier has left of a frame.
+    unfinished: Option<Box<Bytes>>,
     /// Live messages wait behind a replay however fast the socket is, so no publisher waits for them.
     is_replaying: bool,
     /// Spares an unsubscription the search of a long queue.
@@ -139,11 +146,31 @@ impl Outbox {
             catch_ups = state.take_catch_ups();
             (state.is_replaying, state.may_have_replays) = (true, true);
         }
-        self.extend([item].into_iter().chain(catch_ups));
+        if let Some(state) = self.extend([item].into_iter().chain(catch_ups)) {
+            wake_for_items(state);
+        }
     }
 
-    /// Returns the bytes now waiting, or `None` if the outbox is closed. Finding it over its limit closes it.
-    pub fn extend(&self, items: impl IntoIterator<Item = Item>) -> Option<usize> {
+    /// Queues a fan-out's items. Returns the bytes now waiting, or `None` if the outbox is closed.
+    pub(super) fn deliver(
+        self: &Arc<Self>,
+        items: &[Shared],
+        couriers: &mut Couriers<'_>,
+    ) -> Option<usize> {
+        let state = self.extend(items.iter().cloned().map(Item::Shared))?;
+        let bytes = state.bytes;
+        if !state.is_resting || items.iter().any(|item| matches!(item, Shared::Personal { .. })) {
+            wake_for_items(state);
+        } else if state.items.len() == items.len() {
+            // Had anything been waiting, a courier would be on its way already.
+            drop(state);
+            couriers.add(self);
+        }
+        Some(bytes)
+    }
+
+    /// `None` if the outbox is closed. Finding it over its limit closes it.
+    fn extend(&self, items: impl IntoIterator<Item = Item>) -> Option<MutexGuard<'_, State>> {
         let mut state = self.state.lock();
         if state.closed.is_some() {
             return None;
@@ -157,15 +184,10 @@ impl Outbox {
             state.bytes += item.bytes();
             state.items.push_back(item);
         }
-        let bytes = state.bytes;
-        if bytes > FAR_BEHIND_BYTES {
+        if state.bytes > FAR_BEHIND_BYTES {
             self.is_far_behind.store(true, SeqCst);
         }
-        // A blocked connection is woken by its socket.
-        let waker = if state.blocked_since.is_none() { state.waker.take() } else { None };
-        drop(state);
-        waker.into_iter().for_each(Waker::wake);
-        Some(bytes)
+        Some(state)
     }
 
     /// Ends the connection, after what is already queued. The first reason stands.
@@ -237,6 +259,20 @@ impl Outbox {
 
     /// Asks to be woken: by a close, and unless the socket is blocked, by a new item.
     pub fn park(&self, waker: &Waker, blocked_since: Option<Instant>) -> Result<(), CloseReason> {
+        self.wait(waker, blocked_since, false)
+    }
+
+    /// Like [`Self::park`], for a connection with nothing to write: ready frames need not wake it.
+    pub fn rest(&self, waker: &Waker) -> Result<(), CloseReason> {
+        self.wait(waker, None, true)
+    }
+
+    fn wait(
+        &self,
+        waker: &Waker,
+        blocked_since: Option<Instant>,
+        may_rest: bool,
+    ) -> Result<(), CloseReason> {
         let mut state = self.state.lock();
         if let Some(reason) = &state.closed {
             return Err(CloseReason::clone(reason));
@@ -254,6 +290,7 @@ impl Outbox {
             return Ok(());
         }
         state.waker = Some(waker.clone());
+        state.is_resting = may_rest && state.spout.is_some();
         Ok(())
     }
 
@@ -360,6 +397,14 @@ impl Wake for Outbox {
     fn wake_by_ref(self: &Arc<Self>) {
         self.stir();
     }
+}
+
+fn wake_for_items(mut state: MutexGuard<'_, State>) {
+    state.is_resting = false;
+    // A blocked connection is woken by its socket.
+    let waker = if state.blocked_since.is_none() { state.waker.take() } else { None };
+    drop(state);
+    waker.into_iter().for_each(Waker::wake);
 }
 
 fn evict(mut state: MutexGuard<'_, State>, reason: CloseReason) {

@@ -140,7 +140,7 @@ impl Broker {
         for message in messages.iter_mut().filter(|message| message.extras().position.is_some()) {
             message.extras_mut().state = None;
         }
-        let mut tally = Tally::default();
+        let mut tally = Tally::new(self.workers.as_ref());
         let _lane = self.lanes.enter();
         for batch in messages.chunk_by(|a, b| a.extras().except == b.extras().except) {
             fanout::deliver(batch, is_due, &self.index, &self.guard_depth, &mut tally);

@@ -127,6 +127,13 @@ impl Wire {
         Poll::Ready(Ok(()))
     }
 
+    /// Takes on the rest of a frame that another has begun to write. Nothing else is waiting.
+    pub fn resume_frame(&mut self, rest: Bytes) {
+        self.chunk_bytes += rest.len();
+        self.chunks.push_front(rest);
+        self.is_mid_chunk = true;
+    }
+
     pub(super) fn push(&mut self, frames: Bytes) {
         self.seal_tail();
         self.chunk_bytes += frames.len();

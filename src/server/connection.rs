@@ -118,6 +118,7 @@ impl Connection {
         let mut timer = pin!(sleep_until(self.liveness.opened.into()));
         let mut is_first_turn = true;
         let stir = Waker::from(self.client.outbox.clone());
+        self.client.outbox.lend(link.transport.spout());
         poll_fn(|task| {
             let (cx, is_first) =
                 (&mut Context::from_waker(&stir), std::mem::take(&mut is_first_turn));
@@ -134,6 +135,7 @@ impl Connection {
 
     /// The socket has broken. Returns how long the protocol can wait for another, if it can.
     pub fn suspend(&mut self) -> Option<Duration> {
+        self.reclaim_socket();
         // Publishers must not wait for this outbox meanwhile.
         self.client.outbox.park(Waker::noop(), Some(Instant::now())).ok()?;
         self.protocol.suspend()
@@ -141,6 +143,7 @@ impl Connection {
 
     /// Prepares a suspended connection to be attached to a new socket.
     pub fn resume(&mut self) -> Flow {
+        self.reclaim_socket();
         self.client.wire.clear();
         self.liveness.hear(Instant::now());
         self.drive(|protocol, client| protocol.resume(client))
@@ -160,6 +163,7 @@ impl Connection {
 
     /// Leaves the broker, and puts the protocol's and the transport's last words on the wire.
     pub fn close(&mut self, reason: &CloseReason) {
+        self.reclaim_socket();
         let client = &mut self.client;
         client.flush_batch();
         client.outbox.close(reason.clone());
@@ -198,6 +202,7 @@ impl Connection {
         mut timer: Pin<&mut Sleep>,
         is_first: bool,
     ) -> Flow {
+        self.take_over();
         let is_stirred = self.client.outbox.take_stir() || is_first || !self.is_listening;
         let mut heard = false;
         if is_stirred {
@@ -258,7 +263,23 @@ impl Connection {
     fn park(&self, task: &Waker) -> Flow {
         // Only the client's input ends a hold, so nobody is to wake this task or wait for it.
         let held_since = self.client.is_holding_deliveries().then_some(self.liveness.opened);
-        self.client.outbox.park(task, self.blocked_since.or(held_since))
+        match self.blocked_since.or(held_since) {
+            None if self.is_listening && self.client.wire.is_empty() => {
+                self.client.outbox.rest(task)
+            }
+            since => self.client.outbox.park(task, since),
+        }
+    }
+
+    fn take_over(&mut self) {
+        if let Some(rest) = self.client.outbox.take_over() {
+            self.client.wire.resume_frame(rest);
+        }
+    }
+
+    fn reclaim_socket(&mut self) {
+        self.client.outbox.lend(None);
+        self.take_over();
     }
 
     /// Returns whether the protocol may have had input.

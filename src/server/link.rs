@@ -4,6 +4,7 @@ use std::{
     cell::Cell,
     future::poll_fn,
     pin::{Pin, pin},
+    sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
@@ -15,7 +16,7 @@ use wirehub_protocols::{
     websocket::{Decoder, Incoming},
 };
 
-use crate::client::Wire;
+use crate::{broker::Spout, client::Wire};
 
 /// How long a client that has been told everything has to close its side.
 const FAREWELL: Duration = Duration::from_secs(2);
@@ -31,9 +32,14 @@ thread_local! {
 }
 
 /// A byte stream: a socket, or a [`super::pipe`].
-pub trait Transport: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+pub trait Transport: AsyncRead + AsyncWrite + Unpin + Send + 'static {
+    /// A way for others to write to it, if it has one.
+    fn spout(&self) -> Option<Arc<dyn Spout>> {
+        None
+    }
+}
 
-impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Transport for T {}
+impl<R: AsyncRead + Unpin + Send + 'static> Transport for tokio::io::Join<R, tokio::io::Sink> {}
 
 pub struct Link<T> {
     pub(super) transport: T,

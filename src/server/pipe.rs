@@ -62,6 +62,8 @@ pub fn event_stream(mut output: mpsc::Receiver<Bytes>, held: impl Send + 'static
     (headers, Body::from_stream(opening.chain(events).map(Ok::<_, Infallible>))).into_response()
 }
 
+impl super::link::Transport for Pipe {}
+
 impl AsyncRead for Pipe {
     fn poll_read(
         mut self: Pin<&mut Self>,

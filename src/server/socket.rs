@@ -1,32 +1,47 @@
 //! An accepted connection, with or without TLS.
 
 use std::{
-    io::{self, IoSlice},
+    io::{self, ErrorKind::WouldBlock, IoSlice},
+    net::Shutdown,
     pin::Pin,
-    task::{Context, Poll},
+    sync::Arc,
+    task::{Context, Poll, ready},
 };
 
+use socket2::SockRef;
 use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
+    io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
     net::TcpStream,
 };
 use tokio_rustls::server::TlsStream;
 
+use super::link::Transport;
+use crate::broker::Spout;
+
 pub enum Socket {
-    Plain(TcpStream),
+    /// Shared, so that it can be lent as a [`Spout`].
+    Plain(Arc<TcpStream>),
     /// Boxed, so that a plain socket has no room to keep for it.
     Tls(Box<TlsStream<TcpStream>>),
 }
 
-const _: () = assert!(size_of::<Socket>() == size_of::<TcpStream>());
-
-macro_rules! on_stream {
-    ($socket:ident.$method:ident($($argument:expr),*)) => {
-        match $socket.get_mut() {
-            Socket::Plain(stream) => Pin::new(stream).$method($($argument),*),
-            Socket::Tls(stream) => Pin::new(stream).$method($($argument),*),
+impl Transport for Socket {
+    fn spout(&self) -> Option<Arc<dyn Spout>> {
+        match self {
+            Self::Plain(stream) => Some(stream.clone()),
+            Self::Tls(_) => None,
         }
-    };
+    }
+}
+
+impl Spout for TcpStream {
+    fn write(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        match slices {
+            // `send` is cheaper than `writev`.
+            [only] => SockRef::from(self).send(only),
+            _ => SockRef::from(self).send_vectored(slices),
+        }
+    }
 }
 
 impl AsyncRead for Socket {
@@ -35,7 +50,23 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        on_stream!(self.poll_read(cx, buffer))
+        let stream = match self.get_mut() {
+            Self::Plain(stream) => stream,
+            Self::Tls(stream) => return Pin::new(stream).poll_read(cx, buffer),
+        };
+        loop {
+            ready!(stream.poll_read_ready(cx))?;
+            let (room, mut read) = (buffer.remaining(), Err(WouldBlock.into()));
+            _ = stream.try_io(Interest::READABLE, || {
+                read = stream.try_read_buf(buffer);
+                // With epoll a short read has emptied the socket, and saying so saves asking again.
+                let is_short = matches!(read, Ok(length) if 0 < length && length < room);
+                if is_short && cfg!(target_os = "linux") { Err(WouldBlock.into()) } else { Ok(()) }
+            });
+            if !matches!(&read, Err(error) if error.kind() == WouldBlock) {
+                return Poll::Ready(read.map(drop));
+            }
+        }
     }
 }
 
@@ -45,7 +76,7 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        on_stream!(self.poll_write(cx, bytes))
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
     }
 
     fn poll_write_vectored(
@@ -53,7 +84,17 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        on_stream!(self.poll_write_vectored(cx, slices))
+        let stream = match self.get_mut() {
+            Self::Plain(stream) => stream,
+            Self::Tls(stream) => return Pin::new(stream).poll_write_vectored(cx, slices),
+        };
+        loop {
+            ready!(stream.poll_write_ready(cx))?;
+            match stream.try_io(Interest::WRITABLE, || Spout::write(&**stream, slices)) {
+                Err(error) if error.kind() == WouldBlock => {}
+                written => return Poll::Ready(written),
+            }
+        }
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -61,10 +102,16 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        on_stream!(self.poll_flush(cx))
+        match self.get_mut() {
+            Self::Plain(_) => Poll::Ready(Ok(())),
+            Self::Tls(stream) => Pin::new(stream).poll_flush(cx),
+        }
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        on_stream!(self.poll_shutdown(cx))
+        match self.get_mut() {
+            Self::Plain(stream) => Poll::Ready(SockRef::from(&**stream).shutdown(Shutdown::Write)),
+            Self::Tls(stream) => Pin::new(stream).poll_shutdown(cx),
+        }
     }
 }

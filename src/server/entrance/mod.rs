@@ -89,7 +89,7 @@ impl Entrance {
             Some((_, acceptor)) if self.core.config.has_tls(port) => {
                 Box::pin(secure(acceptor, port, stream)).await?
             }
-            _ => Socket::Plain(stream),
+            _ => Socket::Plain(Arc::new(stream)),
         };
         Ok(Entered { socket, peer, waiting })
     }
