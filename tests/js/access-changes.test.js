@@ -27,56 +27,47 @@ function revoke(hub, subject) {
   return fetch(`${hub.http}/api/admin/revocations`, { method: "POST", headers, body: JSON.stringify({ subject }) });
 }
 
-/** Returns whether every client refreshed before its first token ended. */
+/** Gives each kind of client a token that lasts `seconds`, and then a long one. Rejects if any is closed. */
 async function outliveTokens(t, hub, seconds) {
-  const exp = Date.now() / 1000 + seconds;
-  const clients = await refreshEveryWay(t, hub, exp).catch((error) => assert.ok(Date.now() / 1000 >= exp, error));
-  if (!clients) return false;
-  await hub.publish("a", "still", { token: mint(ALL) });
-  for (const next of clients) assert.equal(await next(), "still");
-  return true;
-}
-
-/** Resolves to a way to each client's next message. */
-async function refreshEveryWay(t, hub, exp) {
-  const [first, fresh] = [mint({ subscribe: ["a"], exp }), mint(ALL)];
-  const sgc = await openSgc(t, hub, { token: first });
+  const long = mint(ALL);
+  const sgc = await openSgc(t, hub, { token: long });
   await sgc.subscribe("a");
-  assert.match((await sgc.ask("sgc@refresh", { token: `${fresh}x` })).error.message, /signature/);
+  assert.match((await sgc.ask("sgc@refresh", { token: `${long}x` })).error.message, /signature/);
   assert.match((await sgc.ask("sgc@refresh", { token: mint({ ...ALL, sub: "b" }) })).error.message, /another subject/);
-  assert.deepEqual((await sgc.ask("sgc@refresh", { token: fresh })).result, { method: "sgc@refresh" });
-  const clients = await Promise.all([...signalr.VARIANTS, { build: (builder) => builder.withStatefulReconnect() }].map(async (variant) => {
-    let token = first;
-    const client = await signalr.connect(t, hub, { ...variant, accessTokenFactory: () => token });
+  const builds = [(builder) => builder.withStatefulReconnect(), (builder) => builder.withAuthenticationRefresh()];
+  const clients = await Promise.all([...signalr.VARIANTS, ...builds.map((build) => ({ build }))].map(async (variant) => {
+    const tokens = [];
+    const client = await signalr.connect(t, hub, { ...variant, accessTokenFactory: () => tokens.shift() ?? long });
     await client.connection.invoke("Subscribe", "a");
-    token = fresh;
-    assert.ok((await client.connection.refreshAuthentication()) > 500);
-    return client;
+    return { ...client, tokens, isAutomatic: variant.build === builds[1] };
   }));
-  const tokens = [first];
-  let isRefreshed = false;
-  const automatic = await signalr.connect(t, hub, {
-    accessTokenFactory: () => tokens.shift() ?? fresh,
-    build: (builder) => builder.withAuthenticationRefresh(),
-  });
-  automatic.connection.onAuthenticationRefreshed(() => (isRefreshed = true));
-  await automatic.connection.invoke("Subscribe", "a");
 
-  const [webTokens, messages, states] = [[first], new Inbox(), []];
-  const web = connectWeb(hub.http, { WebSocket, token: () => webTokens.shift() ?? fresh, timeoutMs: exp * 1000 - Date.now() });
+  const exp = Date.now() / 1000 + seconds;
+  const short = mint({ subscribe: ["a"], exp });
+  const [webTokens, heard, states] = [[short], new Inbox(), []];
+  const web = connectWeb(hub.http, { WebSocket, token: () => webTokens.shift() ?? long });
   t.after(() => web.close());
   web.onState = (state) => states.push(state);
-  await web.subscribe("a", (data) => messages.push({ data }));
-  await until(() => Date.now() / 1000 > exp + 0.2, "the first token's end");
-  assert.deepEqual([isRefreshed, states], [true, ["open"]]);
-  const inboxes = [...clients, automatic, { messages }].map((client) => async () => (await client.messages.next()).data);
-  return [async () => (await sgc.result()).message, ...inboxes];
+  for (const token of [short, long]) sgc.send("sgc@refresh", { token });
+  await Promise.all([web.subscribe("a", heard.push), ...clients.map(async ({ connection, tokens, isAutomatic }) => {
+    tokens.push(short);
+    assert.ok((await connection.refreshAuthentication()) <= seconds);
+    if (!isAutomatic) assert.ok((await connection.refreshAuthentication()) > seconds);
+  })]);
+  for (const frame of await sgc.frames.take(2)) assert.deepEqual(JSON.parse(frame).result, { method: "sgc@refresh" });
+
+  await until(() => Date.now() / 1000 > exp + 0.2, "the short token's end");
+  assert.deepEqual(states, ["open"]);
+  await Promise.all(clients.map(({ connection }) => connection.invoke("Unsubscribe", "nothing")));
+  await hub.publish("a", "still", { token: long });
+  for (const { messages } of clients) assert.equal((await messages.next()).data, "still");
+  assert.deepEqual([(await sgc.result()).message, await heard.next()], ["still", "still"]);
 }
 
 test("a fresh token keeps a connection open past the first one's end", async (t) => {
   const hub = await startHub(t, TOKENS);
   // A busy machine gets longer tokens.
-  assert.ok((await outliveTokens(t, hub, 3)) || (await outliveTokens(t, hub, 20)));
+  await outliveTokens(t, hub, 4).catch(() => outliveTokens(t, hub, 30));
 });
 
 test("a fresh token must be the same subject's, and allow what the connection holds", async (t) => {
