@@ -66,8 +66,7 @@ async fn connect(
     Extension(Peer(peer)): Extension<Peer>,
     key: Option<Path<String>>,
     Query(query): Parameters,
-    uri: Uri,
-    headers: HeaderMap,
+    (uri, headers): (Uri, HeaderMap),
     upgrade: Upgrade,
 ) -> Response {
     let version = query.iter().find(|(name, _)| name == "protocol").map(|(_, value)| &**value);
