@@ -32,7 +32,8 @@ use crate::{
 
 const TAKEN_BACK_AFTER: Duration = Duration::from_secs(8);
 const VOUCH_EVERY: Duration = Duration::from_secs(2);
-/// How long JetStream keeps a request open, and so how long one that it has lost goes unnoticed.
+/// How long JetStream keeps a request open: so for how long it deals to a node that has gone silent,
+/// and how long a request that it has lost goes unnoticed.
 const REQUEST_LIFETIME: Duration = Duration::from_secs(4);
 const REQUEST_MESSAGES: usize = 1024;
 const REQUEST_BYTES: usize = 4 << 20;

@@ -9,7 +9,7 @@ use wirehub_protocols::{Message, Refusal};
 use super::{Queues, lane::promise};
 use crate::{
     broker::{Receipt, queues::Kind},
-    cluster::{NodeId, calls::PROMPTLY, unavailable},
+    cluster::{NodeId, log::WRITE_PATIENCE, unavailable},
     store::record::{Fields, Reader},
 };
 
@@ -65,10 +65,10 @@ impl Queues {
 
     async fn send_reply(&self, node: NodeId, message: &Message) -> Result<(), Refusal> {
         let text = BASE64_STANDARD.encode(Fields::value().message(message).done());
-        match self.calls.ask::<()>(node, TOPIC, &text, PROMPTLY).await {
+        match self.calls.ask::<()>(node, TOPIC, &text, WRITE_PATIENCE).await {
             // The asker has gone with its node, which is no fault of whoever answers.
             Err(Refusal::Unavailable(cause)) if self.nats.is_connected() => {
-                tracing::debug!(?cause, "a reply did not reach its asker's node");
+                tracing::info!(?cause, "a reply did not reach its asker's node");
                 Ok(())
             }
             outcome => outcome,
