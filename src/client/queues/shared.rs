@@ -165,8 +165,9 @@ impl Client {
         let (key, bound) = (key.to_owned(), try_join_all(std::mem::take(&mut self.receipts)));
         self.await_receipt(Box::pin(async move {
             bound.await?;
-            let first_offset =
-                Some(cluster.history.latest(&channel).await?.map_or(1, |at| at.offset + 1));
+            // Without it, a backlog only repeats a few messages. The next connection tries again.
+            let Ok(latest) = cluster.history.latest(&channel).await else { return Ok(()) };
+            let first_offset = Some(latest.map_or(1, |at| at.offset + 1));
             if session.binding(&key).is_some_and(|now| *now == binding)
                 && let Some(noted) =
                     session.bind(&key, Some(Binding { first_offset, ..binding }))?

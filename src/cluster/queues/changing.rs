@@ -121,7 +121,7 @@ impl Queues {
                 let value = draft.listing.as_ref().map(Listing::encode);
                 stored = self.mirror.put_if(&key, value.as_deref(), after).await?;
                 if stored.is_none() {
-                    last_change = self.mirror.last_change(&key).await?;
+                    last_change = self.persist(|| self.mirror.last_change(&key)).await?;
                     self.mirror.applied(last_change).await?;
                     continue;
                 }

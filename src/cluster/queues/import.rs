@@ -57,7 +57,7 @@ impl Queues {
         let identity = records::add_name(Fields::value(), name).number(source.number);
         let identity = digest_of(identity.number(source.stored.last_queued_at));
         let (id, mark) = ((identity as u64 >> 1).max(1), format!("imported.{identity:x}"));
-        if self.sessions.last(&mark).await?.is_some() {
+        if self.persist(|| self.sessions.last(&mark)).await?.is_some() {
             return Ok(false);
         }
         match queue.listing().map(|listing| listing.id) {
@@ -71,7 +71,7 @@ impl Queues {
             None => {
                 // Filled before it is listed, so that nobody sees it half done.
                 let shelf = self.shelf(name.kind, id);
-                shelf.clear().await?;
+                self.persist(|| shelf.clear()).await?;
                 source.copy_messages(shelf, rand::random()).await?;
                 source.copy_exchanges(shelf).await?;
                 let listing = source.into_listing(id);
@@ -84,7 +84,7 @@ impl Queues {
                     Some(listing) if listing.id == id => {}
                     Some(_) => anyhow::bail!("a client has just made {}", queue.name),
                     // It had expired.
-                    None => shelf.clear().await?,
+                    None => self.persist(|| shelf.clear()).await?,
                 }
             }
         }
