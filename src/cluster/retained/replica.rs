@@ -72,8 +72,8 @@ impl Values {
     pub fn spent_keys(&self) -> Vec<(Vec<u8>, u64)> {
         let (state, now) = (self.state.lock(), clock::unix_millis());
         let is_spent = |entry: &Entry| entry.spent_at.saturating_add(LINGER_MILLIS) < now;
-        let is_loose = |Piece { of: (key, id), seen_at, .. }: &Piece| {
-            seen_at + PIECE_PATIENCE_MILLIS < now
+        let is_loose = |Piece { of: (key, id), seen_at, bytes, .. }: &Piece| {
+            (bytes.is_empty() || seen_at + PIECE_PATIENCE_MILLIS < now)
                 && state.entries.get(key).is_none_or(|entry| entry.id != *id)
         };
         let records = state.entries.iter().filter(|(_, entry)| is_spent(entry));

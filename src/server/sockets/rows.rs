@@ -65,6 +65,7 @@ async fn read(
 ) -> Result<Response, ApiError> {
     let stored = find(&core, &visitor, &name)?;
     may_read(&core, &visitor, stored).await?;
+    stored.rows.check()?;
     let version = stored.rows.current();
     let body = if let Some(key) = by_key(key, &version.table.schema)? {
         let missing = || ApiError::new(StatusCode::NOT_FOUND, "no row has this key");

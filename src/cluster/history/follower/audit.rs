@@ -67,6 +67,11 @@ impl Shelf {
                 is_due = true;
                 listeners.place(generation, sequence.unwrap_or(0));
             }
+            if audit.is_none() && !is_due && Instant::now() > audited.next_at {
+                // Subscribers come and go even while the stream stands still.
+                self.tidy(audited.sequence);
+                audited.next_at = Instant::now() + REST;
+            }
             if let Some(finished) = audit.take_if(|audit| audit.is_finished()) {
                 match finished.await {
                     Ok(Ok(done)) => audited = done,
