@@ -21,6 +21,9 @@ use super::{Broker, Interest, Item, Outbox, Receipt, Replay, retained};
 const PAGE_BYTES: usize = 128 * 1024;
 
 type Messages = Box<dyn Iterator<Item = Arc<Message>> + Send>;
+type Fetched = BoxStream<'static, Result<Messages, Refusal>>;
+/// Makes a replay's contents, and leaves those of the retained values that are among them.
+type Compose<'a> = Box<dyn FnOnce(&mut Vec<Arc<Message>>) -> (Messages, Option<Pages>) + 'a>;
 
 pub struct Resumption<'a> {
     pub key: &'a str,
@@ -44,7 +47,7 @@ pub struct Stretch {
 pub type Attach<'a> = Box<dyn FnOnce(BoxFuture<'static, Result<Stretch, Refusal>>) + 'a>;
 
 /// The parts of a replay that have to be fetched.
-pub struct Pages(Arc<Mutex<Peekable<BoxStream<'static, Result<Messages, Refusal>>>>>);
+pub struct Pages(Arc<Mutex<Peekable<Fetched>>>);
 
 pub enum Turned {
     Page(Messages),
@@ -67,12 +70,10 @@ impl Broker {
             return Err(Refusal::Invalid("only one channel can resume from a position".into()));
         };
         let mut count = 0;
-        let mut attach = |replay: Box<
-            dyn FnOnce(&mut Vec<Arc<Message>>) -> (Messages, Option<Pages>) + '_,
-        >| {
+        let mut attach = |compose: Compose<'_>| {
             let (_locked, mut values) = self.retained.search(new, &self.guard_depth);
             values.retain(|_| wants_retained);
-            let (messages, pages) = replay(&mut values);
+            let (messages, pages) = compose(&mut values);
             count = values.len();
             let held = if pages.is_some() { PAGE_BYTES.min(outbox.limit / 64) } else { 0 };
             let bytes = size_of_val(&*messages) + size_of_val(&values[..]) + held;
@@ -84,10 +85,8 @@ impl Broker {
         if let Some(peers) = self.peers.get().filter(|_| self.history.policy(channel).is_some()) {
             let attach = |stretch| {
                 attach(Box::new(|values| {
-                    (
-                        Box::new(std::iter::empty()),
-                        Some(Pages::of(stretch, values.clone(), queued_from)),
-                    )
+                    let pages = Pages::of(stretch, values.clone(), queued_from);
+                    (Box::new(std::iter::empty()), Some(pages))
                 }));
             };
             peers.resume(channel, outbox.id, since, Box::new(attach))?;

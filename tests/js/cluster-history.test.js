@@ -59,7 +59,7 @@ test("history in a cluster", async (t) => {
   const { hubs, servers } = await startCluster(t, { config: CONFIG });
   const [a, b] = hubs;
 
-  for (const [name, subscribe] of Object.entries(SUBSCRIBERS).filter(([name]) => !name.includes("session"))) {
+  for (const [name, subscribe] of Object.entries(SUBSCRIBERS)) {
     await t.test(`${name} resumes on another node while both publish`, async (t) => {
       const channel = `${name.length % 2 ? "disk" : "memory"}.${name.replaceAll(" ", "-")}`;
       const live = await subscribe(t, a, channel);
