@@ -58,6 +58,7 @@ impl Server {
         if let Some(cluster) = self.core.cluster.as_ref().filter(|cluster| cluster.check().is_ok())
         {
             // Its members' webhooks are queued only when it hears that they have left.
+            core.broker.presence.graced().await;
             _ = tokio::time::timeout(Duration::from_secs(3), cluster.claims.settled()).await;
         }
         core.last_call.send_replace(true);

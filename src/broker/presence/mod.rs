@@ -11,6 +11,7 @@ mod users;
 use std::sync::Arc;
 
 use bytestring::ByteString;
+use futures_util::future::{BoxFuture, join_all};
 use parking_lot::RwLock;
 use wirehub_protocols::{
     Channel, ConnectionId, Refusal,
@@ -84,6 +85,11 @@ pub trait Realm: Send + Sync {
     fn settled(&self, _step: Step) -> Option<Receipt> {
         None
     }
+
+    /// Resolves when those who have left by now have had their time to come back on another node.
+    fn graced(&self) -> Option<BoxFuture<'static, ()>> {
+        None
+    }
 }
 
 /// Something that a connection has just done in a realm.
@@ -120,6 +126,12 @@ pub trait Observer: Send + Sync {
 impl Presence {
     pub fn add_realm(&self, realm: Arc<dyn Realm>) {
         self.realms.write().push(realm);
+    }
+
+    /// See [`Realm::graced`].
+    pub async fn graced(&self) {
+        let realms = Vec::from_iter(self.realms.read().iter().filter_map(|realm| realm.graced()));
+        join_all(realms).await;
     }
 
     /// The members of a channel, whichever realm has it.

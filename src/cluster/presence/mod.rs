@@ -11,7 +11,7 @@ mod replica;
 use std::{collections::HashMap, future::ready, sync::Arc};
 
 use bytestring::ByteString;
-use futures_util::future::join_all;
+use futures_util::future::{BoxFuture, join_all};
 use parking_lot::RwLock;
 use wirehub_protocols::{
     Channel, ConnectionId, Refusal,
@@ -164,6 +164,10 @@ impl Realm for Leased {
 
     fn check(&self) -> Result<(), Refusal> {
         self.cluster.check()
+    }
+
+    fn graced(&self) -> Option<BoxFuture<'static, ()>> {
+        Some(Box::pin(self.own.clone().outwait_lingering()))
     }
 
     fn settled(&self, step: Step) -> Option<Receipt> {

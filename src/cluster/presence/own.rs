@@ -89,6 +89,15 @@ impl Own {
         }
     }
 
+    /// Returns when the claims that linger now have ended.
+    pub async fn outwait_lingering(self: Arc<Self>) {
+        let last = self.state.lock().lingering.back().map(|(due, _)| *due);
+        if let Some(due) = last {
+            tokio::time::sleep_until(due.into()).await;
+            self.end_lingering(due);
+        }
+    }
+
     fn end_lingering(&self, now: Instant) {
         let State { shares, lingering } = &mut *self.state.lock();
         while let Some((due, fact)) = lingering.pop_front_if(|(due, _)| *due <= now) {
