@@ -67,6 +67,14 @@ test("queues and sessions come through killed hubs, a killed NATS server and a p
   await (await stompClient(consumeDurably)).deactivate();
   await Promise.all([1, 2].map(() => stompClient(consume("present", "/queue/jobs"))));
 
+  // With replicas JetStream answers in another order, which must not bring more than the prefetch.
+  const [slow, next] = await Promise.all(hubs.slice(0, 2).map((hub) => stomp.connect(t, hub)));
+  await Promise.all(["0", "1", "2"].map((text) => stomp.send(slow, "/queue/prefetch", text)));
+  await stomp.subscribe(slow, "/queue/prefetch", { ack: "client", "prefetch-count": "1" });
+  assert.deepEqual(await stomp.bodies(slow, 1), ["0"]);
+  await stomp.subscribe(next, "/queue/prefetch");
+  assert.deepEqual([await stomp.bodies(next, 2), slow.inbox.items.length], [["1", "2"], 0]);
+
   streams.qos1.flow((text) => qos1.publishAsync("qos1", text, { qos: 1 }), () => isFlowing);
   streams.qos2.flow((text) => qos2.publishAsync("qos2", text, { qos: 2 }).catch(unlessReleased), () => isFlowing);
   await stompClient((client) => {

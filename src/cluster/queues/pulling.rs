@@ -270,7 +270,14 @@ impl Puller {
                 self.supply.receive(sequence, message.payload, deliveries > 1);
             }
         } else if message.subject.rsplit('.').next() == Some(&self.request.0.to_string()) {
-            (self.request.1, self.due_at) = (0, Instant::now());
+            // With replicas, a request's end overtakes its messages, which wait for their agreement.
+            let unsent = message.headers.as_ref().and_then(|it| it.get("Nats-Pending-Messages"));
+            let unsent = unsent.and_then(|count| count.as_str().parse().ok());
+            self.request.1 = self.request.1.saturating_sub(unsent.unwrap_or(usize::MAX));
+            if self.request.1 > 0 {
+                return;
+            }
+            self.due_at = Instant::now();
             // All else means that JetStream has no leader for the consumer, or no consumer.
             if !matches!(message.status.map(|status| status.as_u16()), Some(408 | 409)) {
                 self.mend_dealer().await;
