@@ -1,15 +1,10 @@
 //! HTTP requests to those whom access relies on: an issuer of keys, and an application's hook.
 
-use std::time::Duration;
-
-use anyhow::{Context, ensure};
-use reqwest::{Client, RequestBuilder, StatusCode, redirect};
+use anyhow::ensure;
+use reqwest::{Client, RequestBuilder, StatusCode};
 use url::Url;
 
-use crate::config::text;
-
-/// Below the five seconds after which common servers close an idle connection.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+use crate::{config::text, upstream::web};
 
 pub struct Remote {
     pub url: Url,
@@ -18,15 +13,7 @@ pub struct Remote {
 
 impl Remote {
     pub fn new(url: Url) -> anyhow::Result<Self> {
-        let mut http = Client::builder()
-            .user_agent(concat!("wirehub/", env!("CARGO_PKG_VERSION")))
-            .pool_idle_timeout(IDLE_TIMEOUT)
-            .redirect(redirect::Policy::none());
-        if url.scheme() == "http" {
-            // A proxy could read and forge what is not encrypted.
-            http = http.no_proxy().tls_certs_only([]);
-        }
-        Ok(Self { url, http: http.build().context("cannot set up an HTTP client")? })
+        Ok(Self { http: web::client(&url)?, url })
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use anyhow::Context;
 use futures_util::future::BoxFuture;
-use reqwest::{RequestBuilder, header, redirect};
+use reqwest::{RequestBuilder, header};
 use serde_json::{json, value::RawValue};
 use wirehub_protocols::{
     Refusal,
@@ -15,7 +15,10 @@ use crate::{
     broker::rpc::{Method, Request},
     config::rpc::EndpointConfig,
     core::Core,
-    upstream::breaker::{Breaker, Fault, Permit},
+    upstream::{
+        breaker::{Breaker, Fault, Permit},
+        web,
+    },
 };
 
 struct Endpoint {
@@ -30,11 +33,7 @@ struct Attempt(Option<Permit>);
 
 pub fn register(core: &Core) -> anyhow::Result<()> {
     for config in &core.config.rpc.endpoints {
-        let http = reqwest::Client::builder()
-            .redirect(redirect::Policy::none())
-            .user_agent(concat!("wirehub/", env!("CARGO_PKG_VERSION")))
-            .build()
-            .context("cannot set up the HTTP client for RPC endpoints")?;
+        let http = web::client(&config.url.parse()?).context("cannot call an RPC endpoint")?;
         let max_answer_bytes = core.config.limits.message_bytes.get();
         let breaker = core.breakers.get(&format!("rpc.{}", config.prefix));
         let endpoint = Endpoint { http, config: config.clone(), max_answer_bytes, breaker };

@@ -12,3 +12,4 @@ pub mod socket;
 pub mod status;
 pub mod supervisor;
 pub mod tasks;
+pub mod web;

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::Context;
 use parking_lot::Mutex;
-use reqwest::{header, redirect};
+use reqwest::header;
 use tokio::{
     sync::{Notify, watch},
     time::{Instant, sleep, sleep_until},
@@ -24,7 +24,10 @@ use crate::{
     core::Core,
     server::traced,
     telemetry::{Metric, Span, SpanKind, Tally},
-    upstream::breaker::{Breaker, Fault, Permit},
+    upstream::{
+        breaker::{Breaker, Fault, Permit},
+        web,
+    },
 };
 
 const QUEUE_BYTES: usize = 8 * 1024 * 1024;
@@ -39,12 +42,7 @@ const LAST_CALL_PATIENCE: Duration = Duration::from_secs(4);
 
 /// Starts the sender, and returns what feeds it.
 pub fn start(core: &Core, app: &Arc<App>, url: &Url) -> anyhow::Result<Arc<dyn Observer>> {
-    let http = reqwest::Client::builder()
-        .timeout(REQUEST_TIMEOUT)
-        .redirect(redirect::Policy::none())
-        .user_agent(concat!("wirehub/", env!("CARGO_PKG_VERSION")))
-        .build()
-        .context("cannot set up the HTTP client for webhooks")?;
+    let http = web::client(url).context("cannot send webhooks")?;
     let queue = Mutex::new(Queue::new(app.clone(), QUEUE_BYTES));
     let backlog = Arc::new(Backlog { queue, grown: Notify::new() });
     let outcomes = Metric::new("webhook_events_total", "Events for Pusher webhooks.")
@@ -164,6 +162,7 @@ impl Sender {
 
     async fn post(&self, batch: &Batch, permit: Permit, span: &Span) -> anyhow::Result<()> {
         let request = traced::pass_on(self.http.post(self.url.clone()), span.context())
+            .timeout(REQUEST_TIMEOUT)
             // The Node SDK refuses a `charset`.
             .header(header::CONTENT_TYPE, "application/json")
             .header("X-Pusher-Key", &self.app.settings().key)
