@@ -4,8 +4,8 @@ use std::{convert::Infallible, future::pending, num::NonZeroU16, pin::pin};
 
 use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
 use lapin::{
-    BasicProperties, Channel, Confirmation, Connection, ConnectionProperties, Consumer, Event,
-    ExchangeKind,
+    BasicProperties, Channel, Confirmation, Connection, ConnectionProperties, Consumer, ErrorKind,
+    Event, ExchangeKind,
     message::Delivery,
     options::{
         BasicPublishOptions, BasicRejectOptions, ExchangeDeclareOptions, QueueDeclareOptions,
@@ -18,11 +18,11 @@ use wirehub_protocols::{Message, Qos};
 
 use super::{
     Bridge, Kind, Outgoing, add_header,
-    wire::{broken, cannot_connect},
+    wire::{broken, cannot_connect, stale},
 };
 use crate::{
     config::{Problem, bridges::BridgeConfig},
-    upstream::supervisor::Failure,
+    upstream::{status::State, supervisor::Failure},
 };
 
 const PREFETCH: u16 = 100;
@@ -57,7 +57,15 @@ struct Settings {
 pub struct Session {
     connection: Connection,
     publisher: Channel,
-    consumer: Option<(Channel, Consumer)>,
+    inlet: Option<Inlet>,
+}
+
+/// RabbitMQ, when short of memory or disk, stops reading a connection that publishes. On that one
+/// no acknowledgement would get through, and those are what makes room.
+struct Inlet {
+    connection: Connection,
+    channel: Channel,
+    consumer: Consumer,
 }
 
 impl Kind for Amqp {
@@ -102,19 +110,19 @@ impl Kind for Amqp {
     }
 
     async fn serve(&mut self, session: Session, bridge: &Bridge) -> Result<Infallible, Failure> {
-        let Session { connection, publisher, consumer } = session;
+        let Session { connection, publisher, inlet } = session;
         tokio::select! {
             biased;
-            failure = ending(&connection) => Err(failure),
-            failed = consume(consumer, bridge) => failed,
-            failed = self.publish(&publisher, bridge) => failed,
+            failure = ending(&connection, bridge) => Err(failure),
+            ended = consume(inlet, bridge) => ended,
+            ended = self.publish(&publisher, bridge) => ended,
         }
     }
 }
 
 impl Amqp {
     async fn open(&self, properties: ConnectionProperties) -> lapin::Result<Session> {
-        let connection = Connection::connect_uri(self.uri.clone(), properties).await?;
+        let connection = Connection::connect_uri(self.uri.clone(), properties.clone()).await?;
         let publisher = connection.create_channel().await?;
         publisher.confirm_select(Default::default()).await?;
         // The default exchange cannot be declared, even to see that it is there.
@@ -129,18 +137,20 @@ impl Amqp {
             let (name, kind) = (self.exchange.clone(), kind.unwrap_or(ExchangeKind::Topic));
             publisher.exchange_declare(name, kind, options, FieldTable::default()).await?;
         }
-        let consumer = match &self.queue {
-            Some(queue) => Some(self.subscribe(connection.create_channel().await?, queue).await?),
+        let inlet = match &self.queue {
+            Some(queue) => Some(self.subscribe(properties, queue).await?),
             None => None,
         };
-        Ok(Session { connection, publisher, consumer })
+        Ok(Session { connection, publisher, inlet })
     }
 
     async fn subscribe(
         &self,
-        channel: Channel,
+        properties: ConnectionProperties,
         queue: &ShortString,
-    ) -> lapin::Result<(Channel, Consumer)> {
+    ) -> lapin::Result<Inlet> {
+        let connection = Connection::connect_uri(self.uri.clone(), properties).await?;
+        let channel = connection.create_channel().await?;
         let options = QueueDeclareOptions {
             passive: !self.declares_queue,
             durable: !queue.is_empty(),
@@ -157,7 +167,7 @@ impl Amqp {
         let consumer =
             channel.basic_consume(queue(), "".into(), Default::default(), FieldTable::default());
         let consumer = consumer.await?;
-        Ok((channel, consumer))
+        Ok(Inlet { connection, channel, consumer })
     }
 
     async fn publish(&self, channel: &Channel, bridge: &Bridge) -> Result<Infallible, Failure> {
@@ -173,36 +183,52 @@ impl Amqp {
                     };
                     let (id, exchange) = (*id, self.exchange.clone());
                     let sent = channel.basic_publish(exchange, key, options, &message.payload, properties);
-                    confirms.push(sent.await.map_err(broken)?.map(move |answer| (id, answer)));
+                    confirms.push(sent.await.map_err(failed)?.map(move |answer| (id, answer)));
                 }
-                Some((id, answer)) = confirms.next() => settle(id, answer.map_err(broken)?, bridge)?,
+                Some((id, answer)) = confirms.next() => settle(id, answer.map_err(failed)?, bridge)?,
             }
         }
     }
 }
 
-async fn ending(connection: &Connection) -> Failure {
+async fn ending(connection: &Connection, bridge: &Bridge) -> Failure {
     let mut events = pin!(connection.events_listener());
     while connection.status().connected()
         && let Some(event) = events.next().await
     {
-        if let Event::Error(cause) = event {
-            return broken(cause);
+        match event {
+            Event::Error(cause) => return failed(cause),
+            Event::ConnectionBlocked(cause) => {
+                let reason = format!("the broker takes no messages for now: {cause:?}");
+                bridge.status().warn(State::Stale, &reason);
+            }
+            Event::ConnectionUnblocked => bridge.status().report(State::Live, "connected"),
+            _ => {}
         }
     }
     broken("it was closed")
 }
 
-async fn consume(
-    consumer: Option<(Channel, Consumer)>,
-    bridge: &Bridge,
-) -> Result<Infallible, Failure> {
-    let Some((channel, consumer)) = consumer else { return pending().await };
+fn failed(error: lapin::Error) -> Failure {
+    if matches!(error.kind(), ErrorKind::MissingHeartbeatError) {
+        stale(error)
+    } else {
+        broken(error)
+    }
+}
+
+async fn consume(inlet: Option<Inlet>, bridge: &Bridge) -> Result<Infallible, Failure> {
+    let Some(Inlet { connection: _open, channel, consumer }) = inlet else {
+        return pending().await;
+    };
     let mut batches = consumer.ready_chunks(PREFETCH.into());
     while let Some(batch) = batches.next().await {
+        if bridge.is_closing() {
+            return pending().await;
+        }
         let (mut heard, mut tags) = (Vec::new(), Vec::new());
         for delivery in batch {
-            let delivery = delivery.map_err(broken)?;
+            let delivery = delivery.map_err(failed)?;
             let tag = delivery.delivery_tag;
             if let Some(message) = message(delivery, bridge) {
                 heard.push(message);
@@ -210,14 +236,15 @@ async fn consume(
             } else {
                 // To the queue's dead-letter exchange, if it has one.
                 let for_good = BasicRejectOptions { requeue: false };
-                channel.basic_reject(tag, for_good).await.map_err(broken)?;
+                channel.basic_reject(tag, for_good).await.map_err(failed)?;
             }
         }
         bridge.accept(heard).await?;
         for tag in tags {
-            channel.basic_ack(tag, Default::default()).await.map_err(broken)?;
+            channel.basic_ack(tag, Default::default()).await.map_err(failed)?;
         }
     }
+    bridge.excuse();
     Err(Failure::new("the broker has cancelled the consumer"))
 }
 
@@ -229,6 +256,7 @@ fn settle(id: u64, answer: Confirmation, bridge: &Bridge) -> Result<(), Failure>
             bridge.abandon(id, format_args!("the broker returned one for {key:?}: {cause}"));
         }
         Confirmation::Nack(_) | Confirmation::NotRequested => {
+            bridge.excuse();
             return Err(Failure::new("the broker could not take a message"));
         }
     }

@@ -1,13 +1,14 @@
 //! AMQP 1.0.
 
-use std::convert::Infallible;
+use std::{convert::Infallible, future::pending};
 
 use fe2o3_amqp::{
     Connection, Receiver, Sender, Session,
-    connection::ConnectionHandle,
-    link::SenderAttachError,
+    connection::{self, ConnectionHandle},
+    link::{RecvError, SendError, SenderAttachError},
     sasl_profile::SaslProfile,
     session::SessionHandle,
+    transport,
     types::{
         definitions::SenderSettleMode,
         messaging::{
@@ -25,7 +26,7 @@ use wirehub_protocols::{Message, Qos};
 use super::{
     Bridge, Kind, Outgoing, add_header,
     addresses::{address_of, name_of},
-    wire::{self, Ports, broken, cannot_connect},
+    wire::{self, Ports, broken, cannot_connect, stale},
 };
 use crate::{
     config::{
@@ -105,7 +106,7 @@ impl Kind for Amqp1 {
         }
         tokio::select! {
             biased;
-            closed = connection.on_close() => Err(closed.map_or_else(broken, |()| broken("it was closed"))),
+            closed = connection.on_close() => Err(ending(closed)),
             Some(failed) = receiving.next() => failed,
             failed = self.send(&mut session, bridge) => failed,
         }
@@ -145,9 +146,11 @@ impl Amqp1 {
                 senders.insert(address.clone(), sender);
             }
             if let Some(sender) = senders.get_mut(&address) {
-                let outcome =
-                    sender.send_batchable(letter(&outgoing, &address)).await.map_err(broken)?;
-                outcomes.push(outcome.map(move |outcome| (id, outcome)));
+                match sender.send_batchable(letter(&outgoing, &address)).await {
+                    Ok(outcome) => outcomes.push(outcome.map(move |outcome| (id, outcome))),
+                    Err(SendError::MessageSizeExceeded(cause)) => bridge.abandon(id, cause),
+                    Err(cause) => return Err(broken(cause)),
+                }
             }
         }
     }
@@ -180,6 +183,16 @@ impl Amqp1 {
     }
 }
 
+fn ending(closed: Result<(), connection::Error>) -> Failure {
+    match closed {
+        Ok(()) => broken("it was closed"),
+        Err(connection::Error::TransportError(transport::Error::IdleTimeoutElapsed)) => {
+            stale(format_args!("the server has been silent for {}s", IDLE_MILLIS / 1000))
+        }
+        Err(cause) => broken(cause),
+    }
+}
+
 async fn receive(
     mut receiver: Receiver,
     address: &str,
@@ -190,7 +203,17 @@ async fn receive(
     let fixed = address.split(['*', '#']).next().unwrap_or_default().trim_end_matches('.');
     let name = name_of(fixed, prefix);
     loop {
-        let (delivery, letter) = receiver.recv::<Body<Value>>().await.map_err(broken)?.into_parts();
+        let (delivery, letter) = match receiver.recv::<Body<Value>>().await {
+            Ok(_) if bridge.is_closing() => return pending().await,
+            Ok(delivery) => delivery.into_parts(),
+            // Left unsettled, it would be the first to come on every connection.
+            Err(RecvError::MessageDecode(error)) => {
+                bridge.lose(format_args!("a message cannot be decoded: {}", error.source));
+                receiver.reject(error.info, None).await.map_err(broken)?;
+                continue;
+            }
+            Err(cause) => return Err(broken(cause)),
+        };
         // Under a wildcard, the subject is the routing key.
         let subject = letter.properties.as_ref().and_then(|it| it.subject.as_ref());
         let routed = subject.zip(address.rsplit_once('/')).filter(|_| address.contains(['*', '#']));
@@ -214,7 +237,10 @@ fn settle(id: u64, outcome: Outcome, bridge: &Bridge) -> Result<(), Failure> {
             bridge.abandon(id, format_args!("the broker rejected it{cause}"));
         }
         Outcome::Released(_) => bridge.abandon(id, "the broker had nowhere to route it"),
-        Outcome::Modified(_) => return Err(Failure::new("the broker could not take a message")),
+        Outcome::Modified(_) => {
+            bridge.excuse();
+            return Err(Failure::new("the broker could not take a message"));
+        }
     }
     Ok(())
 }

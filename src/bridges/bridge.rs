@@ -14,14 +14,17 @@ use std::{
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
+use tokio::{sync::watch, time::sleep_until};
 use wirehub_protocols::{Channel, Message, Refusal, rpc::Outcome};
 
 use super::{
     Outgoing, Rule,
     loops::{self, Echoes},
     outward::Buffer,
+    suspects::{Culprit, Suspects},
 };
 use crate::{
+    admission::Stage,
     broker::rpc::{Method, Request},
     config::bridges::BridgeConfig,
     core::Core,
@@ -48,6 +51,7 @@ struct Shared {
     buffer: Arc<Buffer>,
     /// `None` if the other side sends nothing back.
     echoes: Option<Mutex<Echoes>>,
+    suspects: watch::Sender<Suspects>,
     status: Status,
     has_given_up: AtomicBool,
     /// On their way into the plan.
@@ -72,6 +76,7 @@ impl Bridge {
             inward: config.inward.clone(),
             buffer,
             echoes: echoes.then(Mutex::default),
+            suspects: watch::Sender::default(),
             status,
             has_given_up: AtomicBool::new(false),
             offered: Mutex::default(),
@@ -96,6 +101,12 @@ impl Bridge {
         std::mem::take(&mut self.0.offered.lock())
     }
 
+    /// Whether to leave what arrives unacknowledged, for the broker to give out again: the hub is
+    /// stopping, and has no subscribers for it.
+    pub fn is_closing(&self) -> bool {
+        self.core().cluster.is_none() && self.core().admission.has_reached(Stage::Closing)
+    }
+
     /// A message on `NAME.in.name`, for [`Self::accept`]. `None`, and told as lost, if the hub
     /// cannot carry it.
     pub fn inward(&self, name: &str, payload: impl Into<Bytes>) -> Option<Message> {
@@ -112,7 +123,10 @@ impl Bridge {
     /// Publishes what [`Self::inward`] made. Only after `Ok` may it be acknowledged. It is not
     /// cancel-safe: await it in a branch's body.
     pub async fn accept(&self, heard: impl IntoIterator<Item = Message>) -> Result<(), Failure> {
-        let refused = |cause| Failure::new(format!("the hub cannot take a message: {cause}"));
+        let refused = |cause| {
+            self.excuse();
+            Failure::new(format!("the hub cannot take a message: {cause}"))
+        };
         let (mut batch, mut spans, mut count) = (Vec::new(), Vec::new(), 0);
         for mut message in heard {
             let span = Span::of_message("bridge receive", SpanKind::Consumer, &message);
@@ -141,7 +155,14 @@ impl Bridge {
     /// The next message for the other side. Cancel-safe. Unless it is given to [`Self::confirm`],
     /// it comes again on the next connection; only so many are unconfirmed at once.
     pub async fn next_outgoing(&self) -> Outgoing {
-        let outgoing = self.0.buffer.next().await;
+        let Shared { suspects, buffer, .. } = &*self.0;
+        let not_before = suspects.borrow().not_before();
+        if let Some(time) = not_before {
+            sleep_until(time).await;
+        }
+        _ = suspects.subscribe().wait_for(Suspects::has_room).await;
+        let outgoing = buffer.next().await;
+        suspects.send_modify(|it| it.sent(outgoing.id, outgoing.message.channel.clone()));
         if let Some(echoes) = &self.0.echoes {
             echoes.lock().expect(&outgoing.name, &outgoing.message.payload, Instant::now());
         }
@@ -151,18 +172,29 @@ impl Bridge {
     /// The other side has the message with this [`Outgoing::id`].
     pub fn confirm(&self, id: u64) {
         self.0.buffer.carried.add("out", 1);
-        self.0.buffer.confirm(id);
+        self.settle(id);
     }
 
     /// The other side will never take the message with this [`Outgoing::id`].
     pub fn abandon(&self, id: u64, cause: impl Display) {
         self.lose(cause);
-        self.0.buffer.confirm(id);
+        self.settle(id);
+    }
+
+    /// The connection is about to end, and no message that is under way is to blame.
+    pub fn excuse(&self) {
+        self.0.suspects.send_modify(Suspects::excuse);
     }
 
     /// Counts a message, of either direction, as lost in the status.
     pub fn lose(&self, cause: impl Display) {
         self.0.buffer.losses.add(cause);
+    }
+
+    /// Tells of a change that leaves the connection open.
+    #[cfg(feature = "amqp")]
+    pub fn status(&self) -> Status {
+        self.0.status.clone()
     }
 
     /// Reports a failure that no retry can mend, and never returns.
@@ -182,7 +214,26 @@ impl Bridge {
         if self.0.has_given_up.load(Relaxed) {
             return pending().await;
         }
+        self.0.suspects.send_modify(|it| it.connected(Instant::now().into()));
         outcome.map_err(late)?
+    }
+
+    /// Gives up a message that keeps ending connections. Silence is no message's doing.
+    pub(super) fn judge(&self, Failure { state, reason, .. }: &Failure) {
+        if *state == State::Stale {
+            return self.excuse();
+        }
+        let (history, mut culprit) = (&self.core().broker.history, None);
+        self.0.suspects.send_modify(|it| culprit = it.judge(|channel| history.is_durable(channel)));
+        if let Some(Culprit { id, channel, tries }) = culprit {
+            let cause = format!("one on {channel:?} ended {tries} connections in a row: {reason}");
+            self.abandon(id, cause);
+        }
+    }
+
+    fn settle(&self, id: u64) {
+        self.0.suspects.send_modify(|suspects| suspects.settled(id));
+        self.0.buffer.confirm(id);
     }
 
     /// Adds `message` to `batch`, and the copy that the first matching rule makes of it.

@@ -17,6 +17,7 @@ mod mqtt;
 mod outward;
 mod rule;
 mod stomp;
+mod suspects;
 mod wire;
 
 use std::{convert::Infallible, sync::Arc};
@@ -149,6 +150,8 @@ impl<K: Kind> Link for Supervised<K> {
 
     async fn serve(&mut self, link: K::Connection, status: &mut Status) -> Result<(), Failure> {
         status.report(State::Live, "connected");
-        self.kind.serve(link, &self.bridge).await.map(|never| match never {})
+        let Err(failure) = self.kind.serve(link, &self.bridge).await;
+        self.bridge.judge(&failure);
+        Err(failure)
     }
 }

@@ -161,6 +161,7 @@ impl Mqtt {
                     }
                     session.is_subscribed = true;
                 }
+                Packet::Publish(_) if bridge.is_closing() => {}
                 Packet::Publish(publish) => {
                     let id = publish.pkid;
                     match publish.qos {
@@ -264,7 +265,7 @@ impl Session {
     fn write(&mut self, packet: &Packet) -> Result<(), Failure> {
         let mut bytes = BytesMut::new();
         packet.write(&mut bytes, usize::MAX).map_err(broken)?;
-        self.wire.output.extend_from_slice(&bytes);
+        self.wire.output.push(bytes.into());
         Ok(())
     }
 }

@@ -92,7 +92,8 @@ impl Kind for Stomp {
     }
 
     async fn connect(&mut self, bridge: &Bridge) -> Result<Session, Failure> {
-        let wire = Wire::open(&self.endpoint, PORTS, "v12.stomp, v11.stomp, v10.stomp").await?;
+        let mut wire = Wire::open(&self.endpoint, PORTS, "v12.stomp, v11.stomp, v10.stomp").await?;
+        wire.prefers_text = true;
         let subscribing = self.destinations.len();
         let mut session = Session { wire, codec: Codec::default(), speak_every: None, subscribing };
         let Settings { versions, vhost, heartbeat_seconds, .. } = &self.settings;
@@ -132,7 +133,7 @@ impl Kind for Stomp {
                 }
                 outgoing = bridge.next_outgoing() => self.send(&outgoing, &mut session, bridge),
                 () = sleep_until(beat.unwrap_or(spoke)), if beat.is_some() => {
-                    session.wire.output.push(b'\n');
+                    session.wire.output.push(vec![b'\n']);
                 }
             }
         }
@@ -153,6 +154,7 @@ impl Stomp {
             let id = receipt.and_then(|id| id.parse().ok());
             match frame.said {
                 Said::Connected => self.begin(&frame, session),
+                Said::Message if bridge.is_closing() => {}
                 Said::Message => {
                     session.acknowledge(&frame);
                     heard.extend(self.message(frame, bridge));
@@ -231,7 +233,9 @@ impl Session {
         headers: impl IntoIterator<Item = (&'a str, &'a str)>,
         body: &[u8],
     ) {
-        self.codec.write(command, headers, body, &mut self.wire.output);
+        let mut frame = Vec::new();
+        self.codec.write(command, headers, body, &mut frame);
+        self.wire.output.push(frame);
     }
 
     fn acknowledge(&mut self, frame: &ServerFrame) {

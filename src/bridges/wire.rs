@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 use futures_util::{SinkExt, StreamExt};
 use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs, pki_types::ServerName};
 use tokio::{
@@ -18,7 +18,7 @@ use tokio_rustls::TlsConnector;
 use tokio_tungstenite::{
     MaybeTlsStream,
     tungstenite::{
-        Message,
+        Message, Utf8Bytes,
         http::{HeaderMap, HeaderValue, header::SEC_WEBSOCKET_PROTOCOL},
     },
 };
@@ -56,8 +56,10 @@ pub struct Ports {
 pub struct Wire {
     /// What has arrived and is yet to be parsed.
     pub input: BytesMut,
-    /// What [`Self::flush`] will send.
-    pub output: Vec<u8>,
+    /// The frames that [`Self::flush`] will send.
+    pub output: Vec<Vec<u8>>,
+    /// Whether a WebSocket carries each frame that is UTF-8 as text.
+    pub prefers_text: bool,
     /// How long the other side may be silent.
     pub hear_within: Option<Duration>,
     silent_since: Instant,
@@ -96,6 +98,10 @@ pub fn broken(cause: impl Display) -> Failure {
     Failure::new(format!("the connection failed: {cause}"))
 }
 
+pub fn stale(cause: impl Display) -> Failure {
+    Failure { state: State::Stale, ..Failure::new(cause.to_string()) }
+}
+
 impl Wire {
     pub async fn open(
         endpoint: &Endpoint,
@@ -106,13 +112,22 @@ impl Wire {
             let offer = (SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static(subprotocols));
             let headers = HeaderMap::from_iter([offer]);
             Transport::Socket(
-                socket::connect_with(&endpoint.url, headers, &endpoint.dial).await?.into(),
+                socket::connect_with(&endpoint.url, headers, MAX_FRAME_BYTES, &endpoint.dial)
+                    .await?
+                    .into(),
             )
         } else {
             Transport::Stream(stream(endpoint, ports).await?.into())
         };
         let (input, output) = Default::default();
-        Ok(Self { input, output, hear_within: None, silent_since: Instant::now(), transport })
+        Ok(Self {
+            input,
+            output,
+            prefers_text: false,
+            hear_within: None,
+            silent_since: Instant::now(),
+            transport,
+        })
     }
 
     /// Adds to [`Self::input`]. Cancel-safe.
@@ -120,10 +135,7 @@ impl Wire {
         let reading = self.transport.read(&mut self.input);
         match self.hear_within {
             Some(patience) => {
-                let silent = |_| Failure {
-                    state: State::Stale,
-                    ..Failure::new(format!("the server has been silent for {patience:?}"))
-                };
+                let silent = |_| stale(format_args!("the server has been silent for {patience:?}"));
                 timeout_at(self.silent_since + patience, reading).await.map_err(silent)??;
             }
             None => reading.await?,
@@ -136,10 +148,10 @@ impl Wire {
         if self.output.is_empty() {
             return Ok(());
         }
-        let writing = self.transport.write(std::mem::take(&mut self.output));
+        let writing = self.transport.write(std::mem::take(&mut self.output), self.prefers_text);
         timeout(WRITE_TIMEOUT, writing)
             .await
-            .map_err(|_| broken("the server has stopped reading"))?
+            .map_err(|_| stale("the server has stopped reading"))?
     }
 }
 
@@ -163,13 +175,21 @@ impl Transport {
         Ok(())
     }
 
-    async fn write(&mut self, bytes: Vec<u8>) -> Result<(), Failure> {
+    async fn write(&mut self, frames: Vec<Vec<u8>>, prefers_text: bool) -> Result<(), Failure> {
         match self {
             Self::Stream(stream) => {
-                stream.write_all(&bytes).await.map_err(broken)?;
+                stream.write_all(&frames.concat()).await.map_err(broken)?;
                 stream.flush().await.map_err(broken)
             }
-            Self::Socket(link) => link.send(Message::binary(bytes)).await.map_err(socket::broken),
+            // ActiveMQ reads one STOMP frame from each text message, and passes over binary ones.
+            Self::Socket(link) => {
+                for frame in frames.into_iter().map(Bytes::from) {
+                    let text = prefers_text.then(|| Utf8Bytes::try_from(frame.clone()).ok());
+                    let message = text.flatten().map_or(Message::Binary(frame), Message::Text);
+                    link.feed(message).await.map_err(socket::broken)?;
+                }
+                link.flush().await.map_err(socket::broken)
+            }
         }
     }
 }

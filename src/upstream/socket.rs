@@ -20,7 +20,7 @@ use super::{
     supervisor::{Failure, Retry},
 };
 
-/// The longest frame that a server may send.
+/// The longest frame that a venue may send.
 pub const MAX_FRAME_BYTES: usize = 4 << 20;
 
 const READ_BUFFER_BYTES: usize = 64 << 10;
@@ -40,17 +40,22 @@ pub struct Dial {
 }
 
 pub async fn connect(url: &Url, dial: &Dial) -> Result<Socket, Failure> {
-    connect_with(url, HeaderMap::new(), dial).await
+    connect_with(url, HeaderMap::new(), MAX_FRAME_BYTES, dial).await
 }
 
 /// A `wss` server's certificate is verified against the system's roots. No failure names the URL,
 /// because any subscriber may read it.
-pub async fn connect_with(url: &Url, headers: HeaderMap, dial: &Dial) -> Result<Socket, Failure> {
+pub async fn connect_with(
+    url: &Url,
+    headers: HeaderMap,
+    max_frame_bytes: usize,
+    dial: &Dial,
+) -> Result<Socket, Failure> {
     let cannot = |cause: &dyn Display| Failure::new(format!("cannot connect: {cause:#}"));
     let config = WebSocketConfig::default()
         .read_buffer_size(READ_BUFFER_BYTES)
-        .max_frame_size(Some(MAX_FRAME_BYTES))
-        .max_message_size(Some(MAX_FRAME_BYTES));
+        .max_frame_size(Some(max_frame_bytes))
+        .max_message_size(Some(max_frame_bytes));
     let connecting = async {
         let mut request = url.as_str().into_client_request().map_err(|cause| cannot(&cause))?;
         request.headers_mut().extend(headers);

@@ -4,13 +4,14 @@ import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
 import { mkdtemp, readFile, rm } from "node:fs/promises";
+import { createServer as createTcpServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { after, test } from "node:test";
 import { createServer } from "node:tls";
 
-import { compliance, listen, startBridge } from "./support/bridges.js";
-import { PASSWORD, relayTo, startRabbitMq, stompClient, urlOf } from "./support/brokers.js";
+import { compliance, listen, startBridge, survivesRefusal } from "./support/bridges.js";
+import { PASSWORD, freePort, relayTo, startMutableRelay, startRabbitMq, stompClient, urlOf } from "./support/brokers.js";
 import { startService } from "./support/compose.js";
 import { Inbox, until } from "./support/inbox.js";
 
@@ -83,6 +84,50 @@ test("amqp: a return, a key that is too long and a missing virtual host are told
   await status(({ state, reason }) => state === "live" && /lost: 2 .*too long/.test(reason));
   const elsewhere = await startBridge(t, "amqp", `url = "${url}/elsewhere"`);
   await elsewhere.status(({ reason }) => /vhost elsewhere not found/.test(reason));
+});
+
+test("a message over which the broker hangs up is given up, and a lapsed heart-beat is noticed", async (t) => {
+  const refusals = {
+    amqp: [KEYS.amqp("refusing.amqp"), "refusing.amqp", ["b.out.bad", "bad", { headers: { "reply-to": "amq.rabbitmq.reply-to" } }]],
+    amqp1: [KEYS.amqp1("refusing.amqp1").replace('prefix = "/topic/"', 'prefix = "/exchange/"'), "topic.refusing.amqp1", ["b.out.missing/key", "bad"]],
+    stomp: [KEYS.stomp("refusing.stomp"), "refusing.stomp", ["b.out.bad", "bad", { headers: { expiration: "soon" } }]],
+  };
+  const [client, relay] = [await stompClient(t, rabbit.ports.stomp), await startMutableRelay(t, rabbit.ports.amqp)];
+  const refused = async ([kind, [keys, name, message]]) => {
+    const received = new Inbox();
+    await client.subscribe(`/topic/refusing.${kind}`, ({ body }) => received.push({ data: body }));
+    await survivesRefusal(await startBridge(t, kind, keys), `b.out.${name}`, message, received);
+  };
+  const lapsed = async () => {
+    const { statuses, live } = await startBridge(t, "amqp", `url = "${urlOf("amqp", relay.port)}"\nheartbeat_seconds = 1`);
+    await live();
+    relay.mute();
+    await until(() => statuses.items.some(({ data }) => data.state === "stale"), "the lapse");
+    await live();
+  };
+  await Promise.all([...Object.entries(refusals).map(refused), lapsed()]);
+});
+
+test("amqp: a broker that is short of memory blocks what goes out, and not what comes in", async (t) => {
+  const [client, texts] = [await stompClient(t, rabbit.ports.stomp), ["a", "b", "c"]];
+  for (const text of texts) await client.send("/queue/backlog", text);
+  // The hub has a message to send before it can reach the queue.
+  const gate = createTcpServer(relayTo(rabbit.ports.amqp));
+  t.after(() => gate.close());
+  const port = await freePort();
+  const { hub, heard, status, live } = await startBridge(t, "amqp", `url = "${urlOf("amqp", port)}"\nexchange = ""\nqueue = "backlog"\nprefetch = 1`);
+  await hub.publish("b.out.backlog", "held up");
+
+  await rabbit.control("set_vm_memory_high_watermark", "0");
+  try {
+    gate.listen(port, "127.0.0.1");
+    await status(({ state, reason }) => state === "stale" && /takes no messages for now: "low on memory"/.test(reason));
+    assert.deepEqual((await heard.take(3)).map(({ data }) => data), texts);
+  } finally {
+    await rabbit.control("set_vm_memory_high_watermark", "0.4");
+  }
+  assert.equal((await heard.next()).data, "held up");
+  await live();
 });
 
 test("each kind speaks TLS, to a server that it trusts", async (t) => {

@@ -30,9 +30,6 @@ use crate::{
     upstream::{socket::Socket, supervisor::Failure},
 };
 
-/// A message that is unanswered at the end of this many connections is what ends them.
-const MAX_TRIES: u32 = 5;
-
 /// What the frames on a link mean. Past [`Self::open`], it works only through a [`Wire`].
 pub trait Dialect: Sized + Send + 'static {
     fn new(config: &BridgeConfig) -> Result<Self, Problem>;
@@ -88,15 +85,13 @@ pub enum End {
 pub struct Link<D> {
     dialect: D,
     caller: Caller,
-    /// The oldest message that was left unanswered, and by how many connections.
-    suspect: Option<(u64, u32)>,
 }
 
 impl<D: Dialect> Kind for Link<D> {
     type Connection = Session;
 
     fn new(config: &BridgeConfig) -> Result<Self, Problem> {
-        Ok(Self { dialect: D::new(config)?, caller: Caller::default(), suspect: None })
+        Ok(Self { dialect: D::new(config)?, caller: Caller::default() })
     }
 
     fn offer_methods(&mut self, bridge: &Bridge) {
@@ -132,13 +127,9 @@ impl<D: Dialect> Kind for Link<D> {
 
 impl<D: Dialect> Link<D> {
     async fn conclude(&mut self, session: Session, end: End, bridge: &Bridge) -> Failure {
-        if let Some(id) = session.wire.oldest_unanswered() {
-            let earlier = self.suspect.filter(|(suspect, _)| *suspect == id);
-            let tries = earlier.map_or(1, |(_, tries)| tries + 1);
-            self.suspect = Some((id, tries));
-            if tries == MAX_TRIES {
-                bridge.abandon(id, format_args!("it ended {MAX_TRIES} connections in a row"));
-            }
+        // Any other message went by HTTP, or needs no answer.
+        if !session.wire.awaits_confirmation() {
+            bridge.excuse();
         }
         drop(session);
         match end {

@@ -7,6 +7,7 @@ use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
 use url::Url;
 
 use crate::{
+    bridges::wire::MAX_FRAME_BYTES,
     config::{
         Problem, Secret,
         bridges::{BridgeConfig, Endpoint},
@@ -116,7 +117,7 @@ impl Target {
     pub fn connect(&self) -> impl Future<Output = Result<Socket, Failure>> + Send + use<> {
         let url = with_scheme(&self.url, ["ws", "wss"]);
         let (headers, dial) = (self.headers.clone(), self.dial.clone());
-        async move { socket::connect_with(&url, headers, &dial).await }
+        async move { socket::connect_with(&url, headers, MAX_FRAME_BYTES, &dial).await }
     }
 
     /// A client for the paths under `base`, which may be spelled as a WebSocket's address.

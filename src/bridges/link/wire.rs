@@ -124,11 +124,7 @@ impl Wire {
         self.awaited.retain(|_, it| !matches!(it, Awaited::Call(reply) if reply.is_closed()));
     }
 
-    pub(super) fn oldest_unanswered(&self) -> Option<u64> {
-        let outgoing = self.awaited.values().filter_map(|awaited| match awaited {
-            Awaited::Outgoing(id) => Some(*id),
-            Awaited::Call(_) => None,
-        });
-        outgoing.min()
+    pub(super) fn awaits_confirmation(&self) -> bool {
+        self.awaited.values().any(|awaited| matches!(awaited, Awaited::Outgoing(_)))
     }
 }

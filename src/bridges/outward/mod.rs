@@ -43,6 +43,8 @@ use crate::{
 };
 
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
+/// Less than a stopping hub waits, so that a loss can still be logged.
+const LAST_CALL_TIMEOUT: Duration = Duration::from_secs(4);
 const DRAIN_RECHECK: Duration = Duration::from_millis(10);
 
 /// It outlasts a change of its bridge's settings, and listens meanwhile.
@@ -132,14 +134,14 @@ impl Buffer {
     /// Takes no more, and waits a little for what it has to be confirmed.
     pub async fn close(&self) {
         self.ear.listen(&[], false);
-        self.drain().await;
+        self.drain(DRAIN_TIMEOUT).await;
     }
 
     /// Holds up a shutdown a little, for what would not outlast it.
     pub async fn drain_at(self: Arc<Self>, last_call: watch::Sender<bool>) {
         let mut last_call = last_call.subscribe();
         _ = last_call.wait_for(|is_time| *is_time).await;
-        self.drain().await;
+        self.drain(LAST_CALL_TIMEOUT).await;
     }
 
     /// Fills the buffer while its bridge runs.
@@ -174,8 +176,8 @@ impl Buffer {
         self.line.lock().rewind();
     }
 
-    async fn drain(&self) {
-        let deadline = Instant::now() + DRAIN_TIMEOUT;
+    async fn drain(&self, patience: Duration) {
+        let deadline = Instant::now() + patience;
         loop {
             sleep(DRAIN_RECHECK).await;
             let (bridge, count) = (&self.bridge, self.line.lock().at_stake());

@@ -50,6 +50,20 @@ export async function startBridge(t, kind, keys, more = "", options = {}) {
   return { hub, heard, statuses, status, live: () => status(({ state }) => state === "live") };
 }
 
+/** Publishes `refused`, which ends each connection, among others on `channel`. Only it may be missing from `received`. */
+export async function survivesRefusal({ hub, status, live }, channel, refused, received) {
+  await live();
+  await hub.publish(channel, "before");
+  // Unconfirmed, it would be suspected first, and the back-off would grow to half a minute.
+  const metrics = () => fetch(`${hub.http}/metrics`).then((response) => response.text());
+  await until(async () => /bridge_messages_total\{.*direction="out".*\} 1$/m.test(await metrics()), "a confirmation");
+  await hub.publish(...refused);
+  await hub.publish(channel, "after");
+  await status(({ reason }) => reason.includes(`lost: 1 (the last: one on "${refused[0]}" ended 5 connections in a row`));
+  await until(() => received.items.some(({ data }) => data === "after"), "the next message");
+  assert.deepEqual([...new Set(received.items.map(({ data }) => data))], ["before", "after"]);
+}
+
 /**
  * Tests each row, `{ kind, start(t) }`. The rows of one call go in step, so that a server which they
  * share is restarted once. `start` resolves to the other side:

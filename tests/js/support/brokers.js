@@ -1,11 +1,12 @@
 // Real brokers for the bridges' tests, on loopback.
 
-import { spawn } from "node:child_process";
+import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtemp, rm, writeFile } from "node:fs/promises";
 import { connect, createServer } from "node:net";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
+import { promisify } from "node:util";
 
 import { Client as StompClient } from "@stomp/stompjs";
 
@@ -39,12 +40,22 @@ export async function freePort() {
   }
 }
 
-/** A server's handler that joins each connection to `port`. */
+/** A server's handler that joins each connection to `port`, and returns the onward socket. */
 export const relayTo = (port) => (near) => {
   const far = connect(port, "127.0.0.1");
   near.on("error", () => far.destroy()).pipe(far);
   far.on("error", () => near.destroy()).pipe(near);
+  return far;
 };
+
+/** A relay to `port`. After `mute()`, the connections that it has stay open and carry nothing. */
+export async function startMutableRelay(t, port) {
+  const sockets = [];
+  const relay = createServer((near) => sockets.push(near, relayTo(port)(near)));
+  t.after(() => (relay.close(), sockets.forEach((socket) => socket.destroy())));
+  await once(relay.listen(0, "127.0.0.1"), "listening");
+  return { port: relay.address().port, mute: () => sockets.forEach((socket) => socket.unpipe()) };
+}
 
 function isListening(port) {
   const socket = connect(port, "127.0.0.1");
@@ -148,11 +159,15 @@ export async function startRabbitMq(t) {
     RABBITMQ_LOG_BASE: join(folder, "log"),
   });
   const binary = process.env.RABBITMQ_SERVER ?? "/usr/lib/rabbitmq/bin/rabbitmq-server";
-  const server = await runServices(t, files, (folder) => [
-    service(["epmd", "-address", "127.0.0.1", "-port", epmd], [epmd]),
-    service([binary], [...Object.values(ports), distribution], { env: env(folder), ready: /completed with/ }),
-  ]);
-  return { ...server, ports };
+  let control;
+  const server = await runServices(t, files, (folder) => {
+    control = (...words) => promisify(execFile)(join(dirname(binary), "rabbitmqctl"), words, { env: { ...process.env, ...env(folder) } });
+    return [
+      service(["epmd", "-address", "127.0.0.1", "-port", epmd], [epmd]),
+      service([binary], [...Object.values(ports), distribution], { env: env(folder), ready: /completed with/ }),
+    ];
+  });
+  return { ...server, ports, control };
 }
 
 /** stompjs over TCP. `send` and `subscribe` resolve at their receipts. */

@@ -13,13 +13,11 @@ use crate::{
     bridges::{
         Bridge, Outgoing,
         link::{Called, Caller, Dialect, End, Target, Wire, caller::method_of, target::Headers},
+        wire::MAX_FRAME_BYTES,
     },
     broker::rpc::Request,
     config::{Problem, Secret, bridges::BridgeConfig},
-    upstream::{
-        socket::{MAX_FRAME_BYTES, Socket},
-        supervisor::Failure,
-    },
+    upstream::{socket::Socket, supervisor::Failure},
 };
 
 const SEPARATOR: char = '\x1e';
