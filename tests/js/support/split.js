@@ -15,7 +15,7 @@ const natsOf = new WeakMap();
  */
 async function startBalancer(t, [first, second]) {
   let sockets = 0;
-  const isSticky = (url) => url.startsWith("/signalr");
+  const isSticky = (url) => /^\/(signalr|sgc\/req\/|sgc\/auth\/session)/.test(url);
   const server = createServer({ noDelay: true, maxHeaderSize: 1 << 20 }, (incoming, outgoing) => {
     const { port } = isSticky(incoming.url) || incoming.url.startsWith("/api/subscribe") ? second : first;
     const { method, url: path, headers } = incoming;
