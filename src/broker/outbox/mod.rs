@@ -1,6 +1,11 @@
 //! One connection's queue of what it has yet to be sent, bounded in bytes.
 
 mod courier;
+mod item;
+mod lag;
+#[cfg(test)]
+mod tests;
+mod waking;
 mod weight;
 
 use std::{
@@ -11,21 +16,21 @@ use std::{
             Ordering::{Relaxed, SeqCst},
         },
     },
-    task::{Wake, Waker},
+    task::Waker,
     time::Instant,
 };
 
 use bytes::Bytes;
 pub use courier::{Couriers, Spout};
 use foldhash::HashMap;
+pub use item::{Item, Replay, Shared};
+pub use lag::Lag;
 use parking_lot::{Mutex, MutexGuard};
-use wirehub_protocols::{Channel, CloseReason, ConnectionId, Event, Form, Message, Pattern};
+use wirehub_protocols::{Channel, CloseReason, ConnectionId, Event, Pattern};
 
-use super::{Pages, Voice};
+use super::Voice;
 use crate::{access::Standing, fifo::Fifo};
 
-/// What an event counts for against the limit, apart from a call's params or result.
-const EVENT_BYTES: usize = 256;
 /// State is conflated only for a blocked connection with more than this waiting.
 const FAR_BEHIND_BYTES: usize = 1024 * 1024;
 
@@ -37,49 +42,12 @@ pub struct Outbox {
     breadth: AtomicU32,
     /// Whether [`Self::conflate`] is worth asking, which saves the others its lock.
     is_far_behind: AtomicBool,
-    /// Something other than an item has woken the connection: see the [`Wake`] implementation.
+    /// Something other than an item has woken the connection: see the [`std::task::Wake`] implementation.
     is_stirred: AtomicBool,
     /// For those who search the connections. The broker makes nothing of it.
     marks: AtomicU64,
     held: weight::Held,
     state: Mutex<State>,
-}
-
-pub enum Item {
-    Shared(Shared),
-    Replay(Box<Replay>),
-    Event(Box<Event>),
-    /// Stands where changes were left out; the state as it is by then takes their place.
-    CatchUp(Box<Lag>),
-    /// Marks a place in the queue for the connection itself.
-    Fence,
-}
-
-/// What a fan-out gives to many outboxes at once.
-#[derive(Clone)]
-pub enum Shared {
-    /// Whole frames, ready for the socket.
-    Frames(Bytes),
-    /// Messages that each connection's protocol must spell itself.
-    Personal { deliveries: Arc<[(Arc<Message>, Form)]>, bytes: usize },
-}
-
-/// Kept messages for a new subscription. They are encoded only as the socket takes them, so a long
-/// replay neither fills the outbox nor is taken for a slow consumer.
-pub struct Replay {
-    pub key: Box<str>,
-    pub voice: Voice,
-    pub messages: Box<dyn Iterator<Item = Arc<Message>> + Send>,
-    /// What follows those, if there is more to fetch.
-    pub pages: Option<Pages>,
-    /// The memory that it holds meanwhile.
-    pub bytes: usize,
-}
-
-/// A state channel whose changes are not being queued, because its subscriber is too far behind.
-pub struct Lag {
-    pub channel: Channel,
-    pub voice: Voice,
 }
 
 /// How far behind a connection is.
@@ -245,55 +213,6 @@ impl Outbox {
         state.items.push_front(item);
     }
 
-    /// Gives the connection a whole turn.
-    pub fn stir(&self) {
-        self.is_stirred.store(true, SeqCst);
-        let waker = self.state.lock().waker.take();
-        waker.into_iter().for_each(Waker::wake);
-    }
-
-    /// Whether the outbox has been woken, as a [`Waker`], since the last time that this was asked.
-    pub fn take_stir(&self) -> bool {
-        self.is_stirred.load(SeqCst) && self.is_stirred.swap(false, SeqCst)
-    }
-
-    /// Asks to be woken: by a close, and unless the socket is blocked, by a new item.
-    pub fn park(&self, waker: &Waker, blocked_since: Option<Instant>) -> Result<(), CloseReason> {
-        self.wait(waker, blocked_since, false)
-    }
-
-    /// Like [`Self::park`], for a connection with nothing to write: ready frames need not wake it.
-    pub fn rest(&self, waker: &Waker) -> Result<(), CloseReason> {
-        self.wait(waker, None, true)
-    }
-
-    fn wait(
-        &self,
-        waker: &Waker,
-        blocked_since: Option<Instant>,
-        may_rest: bool,
-    ) -> Result<(), CloseReason> {
-        let mut state = self.state.lock();
-        if let Some(reason) = &state.closed {
-            return Err(CloseReason::clone(reason));
-        }
-        state.blocked_since = blocked_since;
-        state.is_replaying = matches!(state.items.front(), Some(Item::Replay(_)));
-        let is_empty = state.items.is_empty();
-        if is_empty && self.is_far_behind() && state.lags.is_empty() {
-            self.is_far_behind.store(false, SeqCst);
-            state.lags.shrink_to_fit();
-        }
-        if self.is_stirred.load(SeqCst) || !is_empty && blocked_since.is_none() {
-            drop(state);
-            waker.wake_by_ref();
-            return Ok(());
-        }
-        state.waker = Some(waker.clone());
-        state.is_resting = may_rest && state.spout.is_some();
-        Ok(())
-    }
-
     /// Drops the replay of the subscription `key`, and queues a fence if ready frames, which cannot
     /// be told apart, are waiting behind the last one. Returns whether it did.
     pub fn cut_off(&self, key: &str) -> bool {
@@ -321,41 +240,6 @@ impl Outbox {
         has_frames
     }
 
-    pub(super) fn is_far_behind(&self) -> bool {
-        self.is_far_behind.load(SeqCst)
-    }
-
-    /// Whether the changes of `lag` should be left out, to be made up for by a state of about
-    /// `state_bytes`. From the first that is, all are, until [`Self::end_lag`].
-    pub(super) fn conflate(&self, lag: Lag, state_bytes: usize) -> bool {
-        let mut state = self.state.lock();
-        // A subscription may change its form while it lags, and the state that is due still covers it.
-        let covers = |known: &Voice| {
-            known.alias == lag.voice.alias && known.form.merge(&lag.voice.form).is_some()
-        };
-        if state.lags.get(&lag.channel).is_some_and(|voices| voices.iter().any(covers)) {
-            return true;
-        }
-        let worthwhile_bytes = state_bytes.min(self.limit / 2).max(FAR_BEHIND_BYTES);
-        let is_held_up = state.blocked_since.is_some() || state.is_replaying;
-        if !is_held_up || state.bytes <= worthwhile_bytes {
-            return false;
-        }
-        state.lags.entry(lag.channel.clone()).or_default().push(lag.voice.clone());
-        drop(state);
-        self.push(Item::CatchUp(Box::new(lag)));
-        true
-    }
-
-    pub(super) fn end_lag(&self, lag: &Lag) {
-        let lags = &mut self.state.lock().lags;
-        let Some(voices) = lags.get_mut(&lag.channel) else { return };
-        voices.retain(|voice| *voice != lag.voice);
-        if voices.is_empty() {
-            lags.remove(&lag.channel);
-        }
-    }
-
     pub(super) fn count(&self, pattern: &Pattern) {
         self.breadth.fetch_add(breadth(pattern), SeqCst);
     }
@@ -367,35 +251,6 @@ impl Outbox {
     /// Whether this connection can be in no more than one run of a batch.
     pub(super) fn hears_one_channel(&self) -> bool {
         self.breadth.load(SeqCst) <= 1
-    }
-}
-
-impl State {
-    /// There is one for each lag, so the search goes no further back than the earliest.
-    fn take_catch_ups(&mut self) -> Vec<Item> {
-        let is_catch_up = |item: &Item| matches!(item, Item::CatchUp(_));
-        let count = self.lags.values().map(Vec::len).sum();
-        let catch_ups = self.items.edit(|items| {
-            let places = items.iter().enumerate().rev().filter(|(_, item)| is_catch_up(item));
-            let start = places.take(count).last().map_or(items.len(), |(start, _)| start);
-            let (catch_ups, others): (Vec<_>, Vec<_>) = items.drain(start..).partition(is_catch_up);
-            items.extend(others);
-            catch_ups
-        });
-        self.bytes -= catch_ups.iter().map(Item::bytes).sum::<usize>();
-        catch_ups
-    }
-}
-
-/// A connection's socket and timer wake it through its outbox. It can then tell a turn that only has
-/// items to write, which is most turns, and leave them alone.
-impl Wake for Outbox {
-    fn wake(self: Arc<Self>) {
-        self.wake_by_ref();
-    }
-
-    fn wake_by_ref(self: &Arc<Self>) {
-        self.stir();
     }
 }
 
@@ -418,84 +273,4 @@ fn evict(mut state: MutexGuard<'_, State>, reason: CloseReason) {
 
 fn breadth(pattern: &Pattern) -> u32 {
     if matches!(pattern, Pattern::Exact(_)) { 1 } else { 2 }
-}
-
-impl Item {
-    fn bytes(&self) -> usize {
-        match self {
-            Self::Shared(shared) => shared.bytes(),
-            Self::Replay(replay) => size_of::<Replay>() + replay.bytes,
-            Self::Event(event) if let Event::Call(call) = &**event => EVENT_BYTES + call.size(),
-            Self::Event(_) | Self::CatchUp(_) => EVENT_BYTES,
-            Self::Fence => 0,
-        }
-    }
-}
-
-impl Shared {
-    pub fn bytes(&self) -> usize {
-        match self {
-            Self::Frames(frames) => frames.len(),
-            Self::Personal { bytes, .. } => *bytes,
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use wirehub_protocols::{Encoded, Encoder, Framing};
-
-    use super::*;
-
-    #[derive(Debug, PartialEq, Eq, Hash)]
-    struct Mergeable(u8);
-
-    impl Encoder for Mergeable {
-        fn encode(&self, _message: &Message, _out: &mut Vec<u8>) -> Encoded {
-            Encoded::Skip
-        }
-
-        fn merge(&self, other: &Self) -> Option<Self> {
-            Some(Self(self.0.max(other.0)))
-        }
-    }
-
-    #[test]
-    fn unsubscriptions_share_a_fence_until_more_frames_come() {
-        let outbox = Outbox::new(ConnectionId(1), 1000);
-        for _ in 0..2 {
-            outbox.push(Item::Shared(Shared::Frames("frame".into())));
-            assert_eq!(["a", "b", "c"].map(|key| outbox.cut_off(key)), [true, false, false]);
-        }
-    }
-
-    #[test]
-    fn an_unsubscription_drops_its_own_replay() {
-        let outbox = Outbox::new(ConnectionId(1), 1000);
-        let voice = Voice { form: Form::new(Mergeable(0)), framing: Framing::Bare, alias: None };
-        for key in ["a", "b"] {
-            outbox.push(crate::broker::retained::replay(key, voice.clone(), Vec::new()));
-        }
-        for (key, left) in [("c", 2), ("a", 1), ("b", 0)] {
-            outbox.cut_off(key);
-            assert_eq!(outbox.waiting_bytes(), left * size_of::<Replay>());
-        }
-    }
-
-    #[test]
-    fn a_lag_outlasts_a_change_of_form() {
-        let lag = |form| Lag {
-            channel: Channel::parse("table").unwrap(),
-            voice: Voice { form: Form::new(Mergeable(form)), framing: Framing::Bare, alias: None },
-        };
-        let outbox = Outbox::new(ConnectionId(1), 16 << 20);
-        outbox.park(Waker::noop(), Some(Instant::now())).unwrap();
-        outbox.push(Item::Shared(Shared::Frames(vec![0; 2 * FAR_BEHIND_BYTES].into())));
-        assert!(outbox.conflate(lag(1), 0));
-
-        outbox.pull(|_| false);
-        assert!(outbox.conflate(lag(2), 0));
-        outbox.end_lag(&lag(1));
-        assert!(!outbox.conflate(lag(2), 0));
-    }
 }
