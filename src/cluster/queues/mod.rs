@@ -7,6 +7,7 @@
 mod catalog;
 mod changing;
 mod collecting;
+mod dealer;
 mod gauge;
 mod import;
 mod janitor;

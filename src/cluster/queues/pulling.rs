@@ -9,17 +9,15 @@ use std::{
     time::Duration,
 };
 
-use async_nats::{Subject, Subscriber, jetstream::response::Response};
+use async_nats::{Subject, Subscriber};
 use futures_util::{FutureExt, StreamExt};
-use serde::{Deserialize, de::IgnoredAny};
 use serde_json::json;
 use tokio::time::{Instant, sleep_until};
 use wirehub_protocols::{Refusal, queues::Outcome};
 
 use super::{
-    Queue, Queues, Tap,
+    Queues, Tap,
     lane::{Promise, promise},
-    shelf::MESSAGES,
     tap::{Order, Supply},
 };
 use crate::{
@@ -30,7 +28,6 @@ use crate::{
     cluster::unavailable,
 };
 
-const TAKEN_BACK_AFTER: Duration = Duration::from_secs(8);
 const VOUCH_EVERY: Duration = Duration::from_secs(2);
 /// How long JetStream keeps a request open: so for how long it deals to a node that has gone silent,
 /// and how long a request that it has lost goes unnoticed.
@@ -79,60 +76,6 @@ impl Queues {
         let puller = Puller { supply, prefetch, inbox: None, request: (0, 0), due_at, held };
         self.workers.spawn(puller.run(listed, joined));
         Ok((tap, receipt))
-    }
-
-    pub(super) async fn delete_dealer(&self, id: u64) -> Result<(), Refusal> {
-        let verb = format!("CONSUMER.DELETE.{}.{id:x}", self.jobs.stream());
-        match self.ask_jetstream::<IgnoredAny>(&verb, &serde_json::Value::Null).await? {
-            Response::Err { error } if error.code() != 404 => Err(unavailable(error)),
-            _ => Ok(()),
-        }
-    }
-
-    /// Makes JetStream's consumer for a queue, unless it is there.
-    async fn make_dealer(&self, queue: &Queue, id: u64) -> Result<(), Refusal> {
-        let (stream, shelf) = (self.jobs.stream(), self.shelf(queue.name.kind, id));
-        let question = json!({
-            "stream_name": stream,
-            "config": {
-                "durable_name": format!("{id:x}"),
-                "filter_subject": self.jobs.subject(&shelf.key(MESSAGES)),
-                "deliver_policy": "all",
-                "ack_policy": "explicit",
-                "ack_wait": TAKEN_BACK_AFTER.as_nanos() as u64,
-                "max_ack_pending": -1,
-                "max_waiting": 1 << 20,
-            },
-        });
-        self.jobs.make().await?;
-        match self
-            .ask_jetstream::<IgnoredAny>(&format!("CONSUMER.CREATE.{stream}.{id:x}"), &question)
-            .await?
-        {
-            Response::Ok(_) => Ok(()),
-            Response::Err { error } => Err(unavailable(error)),
-        }
-    }
-
-    /// How many messages JetStream has yet to deal out. `None` if it has no consumer for the queue.
-    async fn undealt(&self, id: u64) -> Result<Option<u64>, Refusal> {
-        #[derive(Deserialize)]
-        struct Info {
-            num_pending: u64,
-        }
-        let verb = format!("CONSUMER.INFO.{}.{id:x}", self.jobs.stream());
-        match self.ask_jetstream::<Info>(&verb, &serde_json::Value::Null).await? {
-            Response::Ok(info) => Ok(Some(info.num_pending)),
-            Response::Err { error } if error.code() == 404 => Ok(None),
-            Response::Err { error } => Err(unavailable(error)),
-        }
-    }
-
-    async fn ensure_dealer(&self, queue: &Queue, id: u64) -> Result<(), Refusal> {
-        match self.undealt(id).await {
-            Ok(Some(_)) => Ok(()),
-            _ => self.make_dealer(queue, id).await,
-        }
     }
 }
 
