@@ -18,7 +18,7 @@ use crate::{
     config::{Config, Limits},
     store::Store,
     tables::Tables,
-    telemetry::Metrics,
+    telemetry::{Metric, Metrics},
     upstream::{breaker::Breakers, rest::Rests, roster::Upstreams},
 };
 
@@ -32,7 +32,7 @@ pub struct Core {
     pub cluster: Option<Arc<Cluster>>,
     pub shared_revocations: Option<Arc<SharedRevocations>>,
     pub tables: Tables,
-    pub metrics: Metrics,
+    pub metrics: Arc<Metrics>,
     pub breakers: Arc<Breakers>,
     pub rests: Rests,
     pub bridges: Buffers,
@@ -77,10 +77,22 @@ impl Core {
             access,
             broker,
             cluster,
-            metrics: Metrics::default(),
+            metrics: Arc::default(),
             connections: DashMap::default(),
             last_call: watch::Sender::new(false),
         }))
+    }
+
+    /// Declares the metrics of the hub and its parts.
+    pub fn observe(self: &Arc<Self>) {
+        Metric::new("queued_bytes", "Bytes that wait to be sent to connections.")
+            .read(self, |it| {
+                it.connections.iter().map(|outbox| outbox.waiting_bytes()).sum::<usize>()
+            });
+        self.metrics.observe();
+        self.broker.observe();
+        self.breakers.observe();
+        self.cluster.iter().for_each(Cluster::observe);
     }
 
     /// The limits in force, for a short look.

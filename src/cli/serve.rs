@@ -89,7 +89,7 @@ impl Serve {
 async fn serve(command: Serve, config: Config) -> anyhow::Result<()> {
     let mut signals = Signals::catch()?;
     let core = Core::new(config)?;
-    telemetry::observe(&core);
+    core.observe();
     if let Some(cluster) = &core.cluster {
         cluster.settle_in().await;
     }

@@ -23,6 +23,7 @@ pub mod rooms;
 mod rpc;
 pub mod subject;
 pub mod upstreams;
+mod usage;
 pub mod wire;
 
 use std::{

@@ -8,7 +8,7 @@ use std::sync::{
 use wirehub_protocols::{CloseReason, Refusal};
 
 use super::{Metric, Tally};
-use crate::{access::Identity, clock, core::Core};
+use crate::{access::Identity, clock};
 
 #[derive(Default)]
 pub struct Counter(AtomicU64);
@@ -55,36 +55,6 @@ pub struct Metrics {
     refusal_logged_at: AtomicU64,
 }
 
-/// Declares the metrics that are read from `core` and its parts.
-pub fn observe(core: &Arc<Core>) {
-    let by_protocol = |value: fn(&Metrics, usize) -> u64| {
-        move |core: &Core| {
-            let labels = PROTOCOL_LABELS.into_iter().enumerate();
-            labels.map(|(index, label)| (label.into(), value(&core.metrics, index))).collect()
-        }
-    };
-    Metric::new("connections", "Open connections.").read_each(
-        core,
-        "protocol",
-        by_protocol(Metrics::open_now),
-    );
-    let opened = by_protocol(|it, index| it.opened[index].get());
-    Metric::new("connections_opened_total", "Connections opened.")
-        .read_each(core, "protocol", opened);
-    Metric::new("queued_bytes", "Bytes that wait to be sent to connections.").read(core, |core| {
-        core.connections.iter().map(|outbox| outbox.waiting_bytes()).sum::<usize>()
-    });
-    Metric::new("slow_consumers_total", "Connections closed for falling behind.")
-        .read(core, |core| core.metrics.slow_consumers.get());
-    Metric::new("messages_refused_total", "Publications refused.")
-        .read(core, |core| core.metrics.refused.get());
-    Metric::new("feed_frames_total", "Frames that feeds have decoded.")
-        .read(core, |core| core.metrics.feed_frames.get());
-    core.broker.observe();
-    core.breakers.observe();
-    core.cluster.iter().for_each(super::cluster::observe);
-}
-
 impl Counter {
     pub fn add(&self, amount: usize) {
         self.0.fetch_add(amount as u64, Relaxed);
@@ -119,6 +89,27 @@ impl Default for Metrics {
 }
 
 impl Metrics {
+    /// Declares the metrics that are read from these counters.
+    pub fn observe(self: &Arc<Self>) {
+        let by_protocol = |value: fn(&Self, usize) -> u64| {
+            move |metrics: &Self| {
+                let labels = PROTOCOL_LABELS.into_iter().enumerate();
+                labels.map(|(index, label)| (label.into(), value(metrics, index))).collect()
+            }
+        };
+        let open = by_protocol(Self::open_now);
+        Metric::new("connections", "Open connections.").read_each(self, "protocol", open);
+        let opened = by_protocol(|it, index| it.opened[index].get());
+        Metric::new("connections_opened_total", "Connections opened.")
+            .read_each(self, "protocol", opened);
+        Metric::new("slow_consumers_total", "Connections closed for falling behind.")
+            .read(self, |it| it.slow_consumers.get());
+        Metric::new("messages_refused_total", "Publications refused.")
+            .read(self, |it| it.refused.get());
+        Metric::new("feed_frames_total", "Frames that feeds have decoded.")
+            .read(self, |it| it.feed_frames.get());
+    }
+
     /// By protocol label.
     pub fn open_connections(&self) -> impl Iterator<Item = (&'static str, u64)> {
         PROTOCOL_LABELS.into_iter().enumerate().map(|(index, label)| (label, self.open_now(index)))
