@@ -1,6 +1,6 @@
 //! Guarded channels: those that a wildcard reaches only if the grant spells out the guarded part.
 
-use wirehub_protocols::Channel;
+use wirehub_protocols::{Channel, Pattern};
 
 /// What an application's signature opens, and a wildcard does not.
 const SIGNED_PREFIXES: [&str; 3] = ["private-", "presence-", "#server-to-user-"];
@@ -39,6 +39,14 @@ impl Guards {
     /// How many leading segments of `name` are its guarded part: zero for most.
     pub(super) fn depth(&self, name: &str, action: Action) -> usize {
         self.own_depth(name, action).max(self.signed_depth(name))
+    }
+
+    /// The [`Self::depth`] of the part that `pattern` spells out.
+    pub(super) fn spelled_depth(&self, pattern: &Pattern, action: Action) -> usize {
+        match pattern {
+            Pattern::Exact(channel) => self.depth(channel.as_str(), action),
+            Pattern::Wild(_) => self.depth(&pattern.spelled_segments().join("."), action),
+        }
     }
 
     /// Whether `name` is guarded for the hub's sake, so that no application's signature opens it.

@@ -34,12 +34,11 @@ impl Access {
     /// Cuts a wildcard subscription down to what the grant allows, so that no message needs a check
     /// for each subscriber. Refuses one that could never hear anything.
     pub fn narrow(&self, who: &Identity, wanted: &Pattern) -> Result<Vec<Reach>, Refusal> {
+        let guards = self.guards.load();
         let reaches = who.grant.subscribe.iter().filter_map(|granted| {
             let pattern = wanted.intersect(granted)?;
             let clearance = granted.spelled_length();
-            let guard =
-                self.guards.load().depth(&pattern.spelled_segments().join("."), Action::Subscribe);
-            (guard <= clearance)
+            (guards.spelled_depth(&pattern, Action::Subscribe) <= clearance)
                 .then(|| Reach { pattern, clearance: u8::try_from(clearance).unwrap_or(u8::MAX) })
         });
         let reaches: Vec<_> = reaches.collect();

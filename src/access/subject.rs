@@ -35,11 +35,11 @@ fn fill_pattern(template: &Pattern, subject: Option<&str>, guards: &Guards) -> O
     let name = escape(subject.filter(|subject| !subject.is_empty())?);
     let filled = Pattern::parse(&template.to_string().replace(PLACEHOLDER, &name)).ok()?;
     // Whoever wrote the template must have spelled out the guard, and not whoever chose the name.
-    let depth =
-        |pattern: &Pattern, action| guards.depth(&pattern.spelled_segments().join("."), action);
     [Action::Subscribe, Action::Publish]
         .into_iter()
-        .all(|action| depth(&filled, action) <= depth(template, action))
+        .all(|action| {
+            guards.spelled_depth(&filled, action) <= guards.spelled_depth(template, action)
+        })
         .then_some(filled)
 }
 
