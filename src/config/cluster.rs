@@ -3,10 +3,6 @@
 use std::num::NonZeroU8;
 
 use async_nats::ServerAddr;
-use rustls::{
-    crypto::aws_lc_rs,
-    pki_types::{PrivateKeyDer, pem::PemObject},
-};
 use serde::{Deserialize, Deserializer, de::Error};
 
 use super::{FilePath, Problem, Secret, text, tls};
@@ -112,9 +108,8 @@ impl ClusterConfig {
             (None, None) => None,
             (Some(chain), Some(TextFile(key))) => Some((
                 certificates("cluster.tls_certificate_file", chain)?,
-                PrivateKeyDer::from_pem_slice(key.expose().as_bytes()).map_err(|_| {
-                    Problem::new("cluster.tls_key_file", "the file holds no private key in PEM")
-                })?,
+                tls::private_key(key.expose())
+                    .map_err(|cause| Problem::new("cluster.tls_key_file", cause))?,
             )),
             (Some(_), None) => {
                 return Err(Problem::new("cluster.tls_certificate_file", "set tls_key_file too"));
@@ -123,16 +118,9 @@ impl ClusterConfig {
                 return Err(Problem::new("cluster.tls_key_file", "set tls_certificate_file too"));
             }
         };
-        let mut roots = rustls::RootCertStore::empty();
-        roots.add_parsable_certificates(match &self.tls_ca_file {
-            Some(authorities) => certificates("cluster.tls_ca_file", authorities)?,
-            None => rustls_native_certs::load_native_certs().certs,
-        });
-        let builder =
-            rustls::ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into());
-        let builder =
-            builder.with_safe_default_protocol_versions().expect("aws-lc-rs has them all");
-        let builder = builder.with_root_certificates(roots);
+        let authorities =
+            self.tls_ca_file.as_ref().map(|file| certificates("cluster.tls_ca_file", file));
+        let builder = tls::client(authorities.transpose()?);
         match identity {
             Some((chain, key)) => (builder.with_client_auth_cert(chain, key).map(Some))
                 .map_err(|error| Problem::new("cluster.tls_key_file", error.to_string())),

@@ -1,7 +1,9 @@
 //! `[tls]`.
 
 use rustls::{
-    InconsistentKeys,
+    ClientConfig, ConfigBuilder, InconsistentKeys, RootCertStore,
+    client::WantsClientCert,
+    crypto::aws_lc_rs,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     sign::CertifiedKey,
 };
@@ -46,17 +48,8 @@ impl TlsConfig {
 impl PemPair {
     pub fn parse(&self) -> Result<CertifiedKey, Problem> {
         let chain = certificates(&self.chain).map_err(|cause| Problem::new(CERTIFICATE, cause))?;
-        // The parser's own errors may quote the file.
-        let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes()).ok();
-        let is_encrypted =
-            ["BEGIN ENCRYPTED", "4,ENCRYPTED"].iter().any(|mark| self.key.contains(mark));
-        let key = match key {
-            _ if is_encrypted => Err("the key has a passphrase: remove it with `openssl pkey`"),
-            Some(key) => Ok(key),
-            None => Err("the file holds no whole private key in PEM"),
-        };
-        let key = key.map_err(|cause| Problem::new(KEY, cause))?;
-        let provider = rustls::crypto::aws_lc_rs::default_provider();
+        let key = private_key(&self.key).map_err(|cause| Problem::new(KEY, cause))?;
+        let provider = aws_lc_rs::default_provider();
         CertifiedKey::from_der(chain, key, &provider).map_err(|error| match error {
             rustls::Error::InconsistentKeys(InconsistentKeys::KeyMismatch) => {
                 Problem::new(KEY, "this is not the key of the first certificate in tls.certificate")
@@ -76,6 +69,29 @@ pub fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, &'static 
         Ok(found) => Ok(found),
         Err(_) => Err("the file's PEM is damaged or cut short"),
     }
+}
+
+/// The private key in a PEM text. The parser's own errors are left out, as they may quote the file.
+pub fn private_key(pem: &str) -> Result<PrivateKeyDer<'static>, &'static str> {
+    if ["BEGIN ENCRYPTED", "4,ENCRYPTED"].iter().any(|mark| pem.contains(mark)) {
+        return Err("the key has a passphrase: remove it with `openssl pkey`");
+    }
+    PrivateKeyDer::from_pem_slice(pem.as_bytes())
+        .map_err(|_| "the file holds no whole private key in PEM")
+}
+
+/// The start of a TLS client that trusts `authorities`, or else the system's.
+pub fn client(
+    authorities: Option<Vec<CertificateDer<'static>>>,
+) -> ConfigBuilder<ClientConfig, WantsClientCert> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(
+        authorities.unwrap_or_else(|| rustls_native_certs::load_native_certs().certs),
+    );
+    ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
+        .with_safe_default_protocol_versions()
+        .expect("aws-lc-rs has them all")
+        .with_root_certificates(roots)
 }
 
 fn every_port() -> Vec<Port> {
