@@ -15,7 +15,6 @@ use futures_util::FutureExt;
 pub use leases::Lease;
 use leases::Leases;
 use membership::Membership;
-pub use membership::Node;
 use own::Own;
 use parking_lot::Mutex;
 use wirehub_protocols::Refusal;
