@@ -177,6 +177,18 @@ pub fn at_path(base: &Url, path: &str) -> Url {
     url
 }
 
+/// `base` without the paths of the venue's own `endpoints`, which are taken off its end in turn.
+/// People configure the address that they know, and that may be one endpoint of several.
+pub fn root_of(base: &Url, endpoints: &[&str]) -> Url {
+    let mut path = base.path().trim_end_matches('/');
+    for endpoint in endpoints {
+        path = path.strip_suffix(endpoint).unwrap_or(path);
+    }
+    let mut url = base.clone();
+    url.set_path(path);
+    url
+}
+
 /// Parses JSON. Checking the UTF-8 once is quicker than checking each string.
 pub fn parse<'a, T: serde::Deserialize<'a>>(json: &'a [u8]) -> anyhow::Result<T> {
     Ok(serde_json::from_str(str::from_utf8(json)?)?)

@@ -18,7 +18,7 @@ use crate::{
         calls::keys::Keys,
         market::{Level, Market, Number, Place, Sides, Ticker, Trade},
         topic::{Data, in_capitals, key_of},
-        venue::{Change, Decoder, Heard, Request, Rules, Stream, Venue, at_path, parse},
+        venue::{Change, Decoder, Heard, Request, Rules, Stream, Venue, at_path, parse, root_of},
     },
     upstream::rest,
 };
@@ -143,7 +143,12 @@ impl Venue for Cexio {
     }
 
     fn address(&self, network: &Network, _: &str, _: &[u8]) -> Url {
-        at_path(&network.url, if *self == Self::Legacy { "/ws/" } else { "/api/spot/ws-public" })
+        match self {
+            Self::Current => {
+                at_path(&root_of(&network.url, &["/api/spot/ws"]), "/api/spot/ws-public")
+            }
+            Self::Legacy => at_path(&network.url, "/ws/"),
+        }
     }
 
     fn login(&self, keys: &Keys, unix_seconds: u64) -> Option<String> {

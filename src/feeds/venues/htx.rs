@@ -14,7 +14,7 @@ use crate::{
     feeds::{
         market::{Candle, Market, Number, Ticker, Trade},
         topic::{Data, key_of},
-        venue::{Change, Decoder, Heard, Request, Rules, Stream, Venue, at_path, parse},
+        venue::{Change, Decoder, Heard, Request, Rules, Stream, Venue, at_path, parse, root_of},
     },
 };
 
@@ -128,7 +128,7 @@ impl Venue for Htx {
     }
 
     fn address(&self, network: &Network, lane: &str, _: &[u8]) -> Url {
-        at_path(&network.url, lane)
+        at_path(&root_of(&network.url, &["/ws", "/feed"]), lane)
     }
 
     fn encode(&self, request: &Request) -> Vec<String> {

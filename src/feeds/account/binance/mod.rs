@@ -14,9 +14,13 @@ use super::{
 use crate::{
     clock,
     config::feeds::VenueKind,
-    feeds::calls::{
-        self,
-        binance::{Binance, NO_SUCH_LISTEN_KEY, OUTSIDE_RECV_WINDOW},
+    feeds::{
+        calls::{
+            self,
+            binance::{Binance, NO_SUCH_LISTEN_KEY, OUTSIDE_RECV_WINDOW},
+        },
+        venue::{at_path, root_of},
+        venues::binance::ENDPOINTS,
     },
     upstream::{
         rest,
@@ -180,19 +184,24 @@ fn at_once(reason: &str) -> Failure {
 /// Found from the market streams' base, so that a feed that is pointed elsewhere never sends its
 /// keys to the live venue.
 fn usual_url(venue: VenueKind, base: &Url) -> Result<Url, url::ParseError> {
-    let endings = ["/", "/stream", "/ws", "/public", "/market"];
-    let base = endings.iter().fold(base.as_str(), |base, end| base.trim_end_matches(end));
-    let host = Url::parse(base)?.host_str().unwrap_or_default().to_owned();
-    Url::parse(&match (venue, host.as_str()) {
+    let root = root_of(base, ENDPOINTS);
+    Ok(match (venue, root.host_str().unwrap_or_default()) {
         (VenueKind::BinanceUsdm, _) => {
-            let events = FUTURES_EVENTS.join("/");
-            format!("{base}/private/ws?listenKey={PLACEHOLDER}&events={events}/listenKeyExpired")
+            let (mut url, events) = (at_path(&root, "/private/ws"), FUTURES_EVENTS.join("/"));
+            let own = root.query().map(|query| format!("{query}&")).unwrap_or_default();
+            url.set_query(Some(&format!(
+                "{own}listenKey={PLACEHOLDER}&events={events}/listenKeyExpired"
+            )));
+            url
         }
-        (VenueKind::BinanceCoinm, _) => format!("{base}/ws/{PLACEHOLDER}"),
-        (_, "stream.binance.com" | "stream.testnet.binance.vision" | "demo-stream.binance.com") => {
-            format!("wss://{}/ws-api/v3", host.replace("stream", "ws-api"))
-        }
-        _ => format!("{base}/ws-api/v3"),
+        (VenueKind::BinanceCoinm, _) => at_path(&root, &format!("/ws/{PLACEHOLDER}")),
+        (
+            _,
+            host @ ("stream.binance.com"
+            | "stream.testnet.binance.vision"
+            | "demo-stream.binance.com"),
+        ) => format!("wss://{}/ws-api/v3", host.replace("stream", "ws-api")).parse()?,
+        _ => at_path(&root, "/ws-api/v3"),
     })
 }
 

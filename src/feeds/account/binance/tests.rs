@@ -22,10 +22,16 @@ fn the_private_address_follows_the_public_one() {
         (spot, "demo-stream.binance.com:9443", "demo-ws-api.binance.com/ws-api/v3"),
         (spot, "relay.example:81/binance/stream", "relay.example:81/binance/ws-api/v3"),
         (coinm, "dstream.binance.com", "dstream.binance.com/ws/LISTEN_KEY"),
+        (spot, "relay.example/stream?token=a", "relay.example/ws-api/v3?token=a"),
+        (coinm, "relay.example/ws?token=a", "relay.example/ws/LISTEN_KEY?token=a"),
     ] {
         let url = usual_url(venue, &format!("wss://{base}").parse().unwrap()).unwrap();
         assert_eq!(url.as_str(), format!("wss://{expected}"));
     }
+    let base = "wss://relay.example/market/stream?token=a".parse().unwrap();
+    let url = usual_url(VenueKind::BinanceUsdm, &base).unwrap();
+    let start = "wss://relay.example/private/ws?token=a&listenKey=LISTEN_KEY&events=ORDER_";
+    assert!(url.as_str().starts_with(start), "{url}");
 }
 
 #[tokio::test]

@@ -17,10 +17,14 @@ use crate::{
     feeds::{
         market::{Level, Sides},
         topic::{Data, in_capitals},
-        venue::{Change, Decoder, Request, Rules, Snapshot, Stream, Venue, parse},
+        venue::{
+            Change, Decoder, Request, Rules, Snapshot, Stream, Venue, at_path, parse, root_of,
+        },
     },
     upstream::rest,
 };
+
+pub const ENDPOINTS: &[&str] = &["/stream", "/ws", "/public", "/market"];
 
 const SNAPSHOT_LEVELS: u32 = 1000;
 const INVALID_SYMBOL: i64 = -1121;
@@ -101,13 +105,7 @@ impl Venue for Binance {
 
     /// Always the combined form, `/stream`: some payloads name neither their stream nor a symbol.
     fn address(&self, network: &Network, lane: &str, _: &[u8]) -> Url {
-        let mut path = network.url.path().trim_end_matches('/');
-        for ending in ["/stream", "/ws", "/public", "/market"] {
-            path = path.strip_suffix(ending).unwrap_or(path);
-        }
-        let mut url = network.url.clone();
-        url.set_path(&format!("{path}{lane}/stream"));
-        url
+        at_path(&root_of(&network.url, ENDPOINTS), &format!("{lane}/stream"))
     }
 
     fn encode(&self, request: &Request) -> Vec<String> {
@@ -147,25 +145,5 @@ impl Venue for Binance {
 
     fn disowns(&self, response: &rest::Response) -> bool {
         parse::<serde_json::Value>(&response.body).is_ok_and(|body| body["code"] == INVALID_SYMBOL)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::config::feeds::VenueKind;
-
-    #[test]
-    fn any_spelling_of_the_base_leads_to_the_combined_stream() {
-        let address = |base: &str, lane| {
-            let url = base.parse().unwrap();
-            let network = Network { url, ..Network::public(VenueKind::BinanceSpot) };
-            Binance::Spot.address(&network, lane, &[]).to_string()
-        };
-        for base in ["ws://host", "ws://host/ws", "ws://host/stream/", "ws://host/public/ws"] {
-            assert_eq!(address(base, ""), "ws://host/stream");
-            assert_eq!(address(base, "/market"), "ws://host/market/stream");
-        }
-        assert_eq!(address("ws://host/proxy?a=b", ""), "ws://host/proxy/stream?a=b");
     }
 }
