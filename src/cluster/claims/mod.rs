@@ -61,8 +61,6 @@ pub struct Claim<'a> {
     pub sequence: u64,
     /// The one node that should act on the change for all: its owner, or whoever found that dead.
     pub by: Option<NodeId>,
-    /// Not so for a claim that was there before the observer.
-    pub is_live: bool,
 }
 
 #[derive(Default)]
@@ -136,7 +134,6 @@ impl Claims {
                 value: Some(value),
                 sequence: *sequence,
                 by: Some(node),
-                is_live: false,
             }));
         }
         present.sort_unstable_by_key(|claim| claim.sequence);
@@ -165,14 +162,7 @@ impl Replica for Claims {
         let claim = view.claims.get_mut(&node).and_then(|claims| claims.get_mut(full_key));
         claim.into_iter().for_each(|(_, sequence)| *sequence = LOST);
         if kind == leases::KIND {
-            self.leases.observe(&Claim {
-                node,
-                key,
-                value: Some(b""),
-                sequence: LOST,
-                by: None,
-                is_live: true,
-            });
+            self.leases.observe(&Claim { node, key, value: Some(b""), sequence: LOST, by: None });
         }
         if node == self.id && kind != membership::KIND {
             self.own.review(full_key);
@@ -180,7 +170,7 @@ impl Replica for Claims {
         true
     }
 
-    fn apply(&self, Change { key: full_key, value, sequence, by, is_live }: Change<'_>) {
+    fn apply(&self, Change { key: full_key, value, sequence, by, .. }: Change<'_>) {
         let Ok((node, kind, key)) = split_key(full_key) else { return };
         let view = &mut *self.view.lock();
         let claims = view.claims.entry(node).or_default();
@@ -200,7 +190,7 @@ impl Replica for Claims {
         if node == self.id && kind != membership::KIND {
             self.own.compare(full_key, value);
         }
-        let claim = Claim { node, key, value, sequence, by, is_live };
+        let claim = Claim { node, key, value, sequence, by };
         view.observers.get(kind).into_iter().flatten().for_each(|it| it.observe(&claim));
     }
 }
