@@ -64,7 +64,7 @@ impl Lease {
 impl Drop for Lease {
     fn drop(&mut self) {
         let held = self.claims.leases.state.lock().own.remove(&self.name);
-        held.inspect(|held| drop(held.send_replace(false)));
+        held.inspect(|held| _ = held.send_replace(false));
         self.claims.clear(KIND, self.name.as_bytes());
     }
 }

@@ -83,7 +83,7 @@ impl Own {
     fn take(&self) -> (Vec<Bytes>, u64) {
         let state = &mut *self.state.lock();
         let keys: Vec<_> = state.marked.drain(..state.marked.len().min(WRITES_AT_ONCE)).collect();
-        keys.iter().for_each(|key| drop(state.is_marked.remove(key)));
+        keys.iter().for_each(|key| _ = state.is_marked.remove(key));
         (keys, state.ever_marked - state.marked.len() as u64)
     }
 }

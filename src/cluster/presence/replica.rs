@@ -22,9 +22,11 @@ pub struct Replica {
     id: NodeId,
     local: Arc<Local>,
     ledger: Option<Ledger>,
-    /// Each node's count.
-    claims: Mutex<HashMap<Fact, SmallVec<[(NodeId, usize); 1]>>>,
+    claims: Mutex<HashMap<Fact, Counts>>,
 }
+
+/// Each node's count.
+type Counts = SmallVec<[(NodeId, usize); 1]>;
 
 /// The realm as its observer is told of it.
 struct Ledger {

@@ -47,6 +47,15 @@ struct State {
     wildcards: usize,
 }
 
+/// What NATS has yet to be told.
+struct Changes {
+    gained: Vec<Pattern>,
+    lost: Vec<(Pattern, Option<Ending>)>,
+    additions: u64,
+    /// Whether a pattern that stays could match what a lost one does.
+    may_overlap: bool,
+}
+
 struct Interest {
     subscribers: usize,
     since: Instant,
@@ -149,7 +158,7 @@ impl Interests {
         }
         loop {
             self.has_work.notified().await;
-            let (gained, lost, additions, may_overlap) = self.take_changes();
+            let Changes { gained, lost, additions, may_overlap } = self.take_changes();
             for pattern in gained {
                 let ending = self.subscribe(self.subject(&pattern), Some(self.id)).await;
                 self.state.lock().patterns.entry(pattern).and_modify(|it| it.ending = ending);
@@ -177,7 +186,7 @@ impl Interests {
         }
     }
 
-    fn take_changes(&self) -> (Vec<Pattern>, Vec<(Pattern, Option<Ending>)>, u64, bool) {
+    fn take_changes(&self) -> Changes {
         let mut state = self.state.lock();
         let (mut gained, mut lost, may_overlap) = (Vec::new(), Vec::new(), state.wildcards > 0);
         for pattern in std::mem::take(&mut state.changed) {
@@ -190,7 +199,8 @@ impl Interests {
                 gained.push(pattern);
             }
         }
-        (gained, lost, state.additions, may_overlap && !state.patterns.is_empty())
+        let may_overlap = may_overlap && !state.patterns.is_empty();
+        Changes { gained, lost, additions: state.additions, may_overlap }
     }
 
     /// A question follows this node's subscriptions through the servers, so whoever answers it is

@@ -43,7 +43,7 @@ async fn the_document_has_every_route_and_no_other() {
     let documented = document["paths"].as_object().unwrap();
     let (ours, theirs): (BTreeSet<_>, BTreeSet<_>) =
         (routed.keys().collect(), documented.keys().collect());
-    assert_eq!(ours.symmetric_difference(&theirs).collect::<Vec<_>>(), [&&String::new(); 0]);
+    assert_eq!(ours.symmetric_difference(&theirs).collect::<Vec<_>>(), Vec::<&&String>::new());
     for (path, methods) in routed.iter().filter(|(path, _)| *path != PUSHER_API) {
         let operations = documented[path].as_object().unwrap().keys().cloned().collect();
         assert_eq!(*methods, operations, "{path}");
