@@ -24,6 +24,7 @@ use super::{ApiError, Upgrade, Visitor};
 use crate::{
     access::{self, Identity},
     cluster::rooms::RoomDirectory,
+    config::Port,
     core::Core,
     telemetry::ProtocolName,
 };
@@ -197,8 +198,9 @@ impl FromRequestParts<Arc<Core>> for Caller {
         let who = visitor.identified()?.clone();
         let configured = core.config.apprtc.as_ref().and_then(|config| config.public_url.as_ref());
         let host = parts.headers.get(header::HOST).and_then(|host| host.to_str().ok());
+        let scheme = if core.config.has_tls(Port::Http) { "https" } else { "http" };
         let base = (configured.map(|url| url.0.clone()))
-            .or_else(|| Some(format!("http://{}", host?)))
+            .or_else(|| Some(format!("{scheme}://{}", host?)))
             .ok_or_else(|| ApiError::new(StatusCode::BAD_REQUEST, "the request has no Host"))?;
         let rooms = parts.extensions.remove().expect("`routes` adds the rooms to each request");
         Ok(Self { core: core.clone(), rooms, who, arrival: visitor.caller(), base })

@@ -4,7 +4,9 @@ import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
 import { once } from "node:events";
 import { writeFile } from "node:fs/promises";
+import { get } from "node:https";
 import { createConnection } from "node:net";
+import { json } from "node:stream/consumers";
 import { test } from "node:test";
 import { connect as connectTls } from "node:tls";
 import { promisify } from "node:util";
@@ -112,4 +114,12 @@ test("`check` names what is wrong with a certificate or a key", async (t) => {
     await install({ ...pair, ...fault });
     await assert.rejects(wirehub("check", "--config", file), expected);
   }
+});
+
+test("WebRTC's clients are given addresses with TLS", async (t) => {
+  const { ca, toml } = await authority(t);
+  const hub = await startHub(t, `${OPEN}\n[apprtc]\n${toml}`);
+  const [response] = await once(get(`${hub.http}/params`, { ca }), "response");
+  const params = await json(response);
+  assert.deepEqual([params.wss_url, params.wss_post_url], [`${hub.ws}/apprtc`, `${hub.http}/apprtc`]);
 });
