@@ -16,10 +16,11 @@ use crate::{
     broker::{Broker, Outbox},
     cluster::{Cluster, SharedRevocations},
     config::{Config, Limits},
+    roster::Upstreams,
     store::Store,
     tables::Tables,
     telemetry::{Metric, Metrics},
-    upstream::{breaker::Breakers, rest::Rests, roster::Upstreams},
+    upstream::{breaker::Breakers, rest::Rests},
 };
 
 pub struct Core {

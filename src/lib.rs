@@ -15,6 +15,7 @@ mod core;
 mod feeds;
 mod fifo;
 mod reload;
+mod roster;
 mod server;
 mod store;
 mod tables;

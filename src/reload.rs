@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::{config::Config, core::Core, feeds, server::Entrance, upstream::roster::Changes};
+use crate::{config::Config, core::Core, feeds, roster::Changes, server::Entrance};
 
 /// The keys that a reload applies, with all that is under them. A list's items have no index here.
 const LIVE_KEYS: &[&str] = &[

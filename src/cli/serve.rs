@@ -10,10 +10,10 @@ use crate::{
     config::{Config, Override, telemetry::LogFormat},
     core::Core,
     reload::Reloader,
+    roster::Upstreams,
     server::Server,
     store::Store,
     telemetry,
-    upstream::roster::Upstreams,
 };
 
 #[derive(clap::Args)]

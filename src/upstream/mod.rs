@@ -7,7 +7,6 @@ pub mod packed;
 pub mod plan;
 pub mod proxy;
 pub mod rest;
-pub mod roster;
 pub mod socket;
 pub mod status;
 pub mod supervisor;

@@ -14,8 +14,8 @@ use super::{courier, replicas::Replicas};
 use crate::{
     bridges::Buffer,
     cluster::{Cluster, NodeId, calls::PROMPTLY, claims::Lease},
+    roster::Post,
     upstream::{
-        roster::Post,
         status::{Status, Summary},
         tasks::Tasks,
     },

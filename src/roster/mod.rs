@@ -11,8 +11,9 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 pub use self::{changes::Changes, post::Post};
-use super::status::Summary;
-use crate::{cluster::upstreams::Deputies, core::Core, telemetry::Metric};
+use crate::{
+    cluster::upstreams::Deputies, core::Core, telemetry::Metric, upstream::status::Summary,
+};
 
 #[derive(Default)]
 pub struct Upstreams {
