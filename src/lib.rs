@@ -13,6 +13,7 @@ mod cluster;
 mod config;
 mod core;
 mod feeds;
+mod fetch;
 mod fifo;
 mod reload;
 mod roster;

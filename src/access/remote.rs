@@ -1,10 +1,10 @@
 //! HTTP requests to those whom access relies on: an issuer of keys, and an application's hook.
 
-use anyhow::ensure;
+use anyhow::Context;
 use reqwest::{Client, RequestBuilder, StatusCode};
 use url::Url;
 
-use crate::{config::text, upstream::web};
+use crate::{config::text, fetch};
 
 pub struct Remote {
     pub url: Url,
@@ -13,7 +13,7 @@ pub struct Remote {
 
 impl Remote {
     pub fn new(url: Url) -> anyhow::Result<Self> {
-        Ok(Self { http: web::client(&url)?, url })
+        Ok(Self { http: fetch::client(&url)?, url })
     }
 }
 
@@ -23,13 +23,7 @@ pub async fn exchange(
     max_bytes: usize,
 ) -> anyhow::Result<(StatusCode, Vec<u8>)> {
     let mut response = request.send().await.map_err(reqwest::Error::without_url)?;
-    let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(reqwest::Error::without_url)? {
-        ensure!(
-            body.len() + chunk.len() <= max_bytes,
-            "the answer is larger than {max_bytes} bytes"
-        );
-        body.extend_from_slice(&chunk);
-    }
+    let body = fetch::body(&mut response, max_bytes).await.map_err(reqwest::Error::without_url)?;
+    let body = body.with_context(|| format!("the answer is larger than {max_bytes} bytes"))?;
     Ok((response.status(), text::unmarked(&body).into()))
 }

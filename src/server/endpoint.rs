@@ -15,10 +15,8 @@ use crate::{
     broker::rpc::{Method, Request},
     config::rpc::EndpointConfig,
     core::Core,
-    upstream::{
-        breaker::{Breaker, Fault, Permit},
-        web,
-    },
+    fetch,
+    upstream::breaker::{Breaker, Fault, Permit},
 };
 
 struct Endpoint {
@@ -33,7 +31,7 @@ struct Attempt(Option<Permit>);
 
 pub fn register(core: &Core) -> anyhow::Result<()> {
     for config in &core.config.rpc.endpoints {
-        let http = web::client(&config.url.parse()?).context("cannot call an RPC endpoint")?;
+        let http = fetch::client(&config.url.parse()?).context("cannot call an RPC endpoint")?;
         let max_answer_bytes = core.config.limits.message_bytes.get();
         let breaker = core.breakers.get(&format!("rpc.{}", config.prefix));
         let endpoint = Endpoint { http, config: config.clone(), max_answer_bytes, breaker };
@@ -86,13 +84,9 @@ impl Drop for Attempt {
 /// An application's own error is an answer, so that no caller can open the circuit by earning some.
 async fn exchange(request: RequestBuilder, limit: usize) -> Result<Outcome, (Fault, CallError)> {
     let mut response = request.send().await.map_err(broken)?;
-    let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(broken)? {
-        if body.len() + chunk.len() > limit {
-            return Ok(Err(CallError::Failed(format!("its answer is larger than {limit} bytes"))));
-        }
-        body.extend_from_slice(&chunk);
-    }
+    let Some(body) = fetch::body(&mut response, limit).await.map_err(broken)? else {
+        return Ok(Err(CallError::Failed(format!("its answer is larger than {limit} bytes"))));
+    };
 
     let status = response.status();
     let members: HashMap<String, &RawValue> = serde_json::from_slice(&body).unwrap_or_default();

@@ -11,4 +11,3 @@ pub mod socket;
 pub mod status;
 pub mod supervisor;
 pub mod tasks;
-pub mod web;

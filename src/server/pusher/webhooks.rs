@@ -22,12 +22,10 @@ use crate::{
     broker::presence::Observer,
     clock,
     core::Core,
+    fetch,
     server::traced,
     telemetry::{Metric, Span, SpanKind, Tally},
-    upstream::{
-        breaker::{Breaker, Fault, Permit},
-        web,
-    },
+    upstream::breaker::{Breaker, Fault, Permit},
 };
 
 const QUEUE_BYTES: usize = 8 * 1024 * 1024;
@@ -42,7 +40,7 @@ const LAST_CALL_PATIENCE: Duration = Duration::from_secs(4);
 
 /// Starts the sender, and returns what feeds it.
 pub fn start(core: &Core, app: &Arc<App>, url: &Url) -> anyhow::Result<Arc<dyn Observer>> {
-    let http = web::client(url).context("cannot send webhooks")?;
+    let http = fetch::client(url).context("cannot send webhooks")?;
     let queue = Mutex::new(Queue::new(app.clone(), QUEUE_BYTES));
     let backlog = Arc::new(Backlog { queue, grown: Notify::new() });
     let outcomes = Metric::new("webhook_events_total", "Events for Pusher webhooks.")

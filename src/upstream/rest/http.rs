@@ -6,7 +6,10 @@ use reqwest::{Client, redirect, retry};
 use url::Url;
 
 use super::{Request, Response};
-use crate::upstream::{breaker::Fault, proxy::Proxy};
+use crate::{
+    fetch,
+    upstream::{breaker::Fault, proxy::Proxy},
+};
 
 /// Binance's whole `exchangeInfo` is about half of this.
 const MAX_BODY_BYTES: usize = 32 * 1024 * 1024;
@@ -52,13 +55,9 @@ impl Http {
         let outgoing = outgoing.headers(request.headers.clone()).timeout(request.timeout);
         let failed = |error| (Fault::of(&error), describe(error));
         let mut incoming = outgoing.send().await.map_err(failed)?;
-        let mut body = Vec::new();
-        while let Some(chunk) = incoming.chunk().await.map_err(failed)? {
-            if body.len() + chunk.len() > MAX_BODY_BYTES {
-                return Err((Fault::Broken, format!("the answer is over {MAX_BODY_BYTES} bytes")));
-            }
-            body.extend_from_slice(&chunk);
-        }
+        let Some(body) = fetch::body(&mut incoming, MAX_BODY_BYTES).await.map_err(failed)? else {
+            return Err((Fault::Broken, format!("the answer is over {MAX_BODY_BYTES} bytes")));
+        };
         let headers = std::mem::take(incoming.headers_mut());
         Ok(Response { status: incoming.status().as_u16(), headers, body: body.into() })
     }
