@@ -8,7 +8,7 @@ use std::{
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{SinkExt, StreamExt};
-use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs, pki_types::ServerName};
+use rustls::pki_types::ServerName;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -24,7 +24,7 @@ use tokio_tungstenite::{
 };
 
 use crate::{
-    config::bridges::Endpoint,
+    config::{bridges::Endpoint, tls},
     upstream::{
         proxy,
         socket::{self, Socket},
@@ -39,13 +39,8 @@ pub const MAX_FRAME_BYTES: usize = 64 << 20;
 const READ_BYTES: usize = 64 << 10;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 
-static TLS: LazyLock<TlsConnector> = LazyLock::new(|| {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    let builder = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into());
-    let builder = builder.with_safe_default_protocol_versions().expect("aws-lc-rs has them all");
-    Arc::new(builder.with_root_certificates(roots).with_no_client_auth()).into()
-});
+static TLS: LazyLock<TlsConnector> =
+    LazyLock::new(|| Arc::new(tls::client(None).with_no_client_auth()).into());
 
 /// A protocol's usual ports.
 pub struct Ports {
