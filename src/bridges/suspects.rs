@@ -85,7 +85,8 @@ mod tests {
         let (mut suspects, mut first) = (Suspects::default(), 0);
         loop {
             suspects.connected(Instant::now());
-            for id in first..10 {
+            let unsettled = first..10;
+            for id in unsettled {
                 suspects.sent(id, Channel::parse("a").unwrap());
                 if suspects.has_room() {
                     continue;
