@@ -290,6 +290,11 @@ impl Puller {
             && line.queues.nats.is_connected()
         {
             _ = messages.unsubscribe().await;
+            if self.request.1 > 0 && !self.held.is_empty() {
+                // Asking makes JetStream drop the open request. It would otherwise pick the first
+                // message for that, find nobody there, and put the message behind the others.
+                _ = line.queues.undealt(line.id.load(Relaxed)).await;
+            }
         }
         self.take_arrivals().await;
         let held = std::mem::take(&mut self.held).into_values();
