@@ -149,8 +149,7 @@ impl Queues {
             rest = &rest[count..];
         }
         if refuses {
-            // So that the next publisher can be refused at once.
-            _ = self.has_room(queue).await;
+            self.tell_if_full(queue).await;
         }
         Ok(())
     }

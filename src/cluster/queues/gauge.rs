@@ -7,9 +7,10 @@ use std::{
 
 use wirehub_protocols::Refusal;
 
-use super::{Queue, Queues};
+use super::{Queue, Queues, listing::Listing, shelf::unreadable};
 use crate::config::queues::QueuesConfig;
 
+const TOPIC: &str = "full";
 /// A queue with consumers and no more than this many messages is spared by `total_bytes`.
 const FLOWING_MESSAGES: u64 = 8192;
 const RECOUNT_EVERY: Duration = Duration::from_millis(200);
@@ -115,7 +116,37 @@ impl Queues {
         self.has_room(queue).await
     }
 
-    pub(super) async fn has_room(self: &Arc<Self>, queue: &Arc<Queue>) -> Result<bool, Refusal> {
+    /// If `queue` has just been filled, has every node count it, so that each refuses its next publisher at once.
+    pub(super) async fn tell_if_full(self: &Arc<Self>, queue: &Arc<Queue>) {
+        if self.has_room(queue).await == Ok(false) {
+            let news = (Listing::key(&queue.name), queue.gauge.lock().mean_bytes);
+            // One that does not hear finds out when it stores.
+            self.calls.ask_others::<()>(TOPIC, &news).await;
+        }
+    }
+
+    pub(super) fn answer_fullness(self: &Arc<Self>) {
+        let queues = self.clone();
+        self.calls.answer(TOPIC, move |_, (key, mean_bytes): (Vec<u8>, u64)| {
+            queues.clone().hear_of_fullness(key, mean_bytes)
+        });
+    }
+
+    async fn hear_of_fullness(
+        self: Arc<Self>,
+        key: Vec<u8>,
+        mean_bytes: u64,
+    ) -> Result<(), Refusal> {
+        let name = Listing::read_key(&key).map_err(unreadable)?;
+        let Some(queue) = self.catalog.find(&name) else { return Ok(()) };
+        {
+            let mut gauge = queue.gauge.lock();
+            (gauge.allowance, gauge.mean_bytes) = (Amount::default(), mean_bytes);
+        }
+        self.has_room(&queue).await.map(drop)
+    }
+
+    async fn has_room(self: &Arc<Self>, queue: &Arc<Queue>) -> Result<bool, Refusal> {
         let has_room = self.measure(queue).await?;
         let mut gauge = queue.gauge.lock();
         if has_room {

@@ -114,6 +114,7 @@ impl Queues {
         });
         queues.mirror.follow(nats, queues.catalog.clone());
         queues.answer_for_seats();
+        queues.answer_fullness();
         queues.answer_rings();
         queues.answer_replies();
         tokio::spawn(queues.clone().tend());
