@@ -13,7 +13,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Outbox, fanout::Tally, outbox::Backlog};
+use serde::{Deserialize, Serialize};
+use wirehub_protocols::Channel;
+
+use super::{Broker, Outbox, fanout::Tally, outbox::Backlog};
 
 /// An outbox with more than this waiting is behind.
 pub const CONGESTED_BYTES: usize = 256 * 1024;
@@ -25,6 +28,8 @@ const BRISK_BYTES_A_SECOND: f64 = 2e6;
 const HUB_PATIENCE: Duration = Duration::from_secs(2);
 /// A publisher that has no pace of its own waits this long for a socket that takes nothing.
 const ABANDONED_AFTER: Duration = Duration::from_secs(2);
+/// Recipients on other nodes set the pace for no longer than this at a time, however many they are.
+const FAR_PATIENCE: Duration = Duration::from_secs(10);
 const RECHECK_EVERY: Duration = Duration::from_millis(1);
 
 /// Large batches make long runs, and so few writes.
@@ -38,12 +43,62 @@ struct Behind {
     outboxes: Vec<Arc<Outbox>>,
     /// How long these outboxes may set the pace; zero unless they are all the recipients.
     patience: Duration,
-    waiters: Waiters,
+    _waiter: Waiter,
 }
 
 /// Counts the publishers that are waiting.
 #[derive(Clone, Default)]
 pub struct Waiters(Arc<AtomicUsize>);
+
+/// One of them, until it is dropped.
+pub struct Waiter(Waiters);
+
+/// How one node's subscribers of a channel keep up.
+#[derive(Default, Clone, Copy, Serialize, Deserialize)]
+pub struct Standing {
+    recipients: usize,
+    is_hub_behind: bool,
+    someone_keeps_up: bool,
+    someone_reads: bool,
+}
+
+impl Broker {
+    pub fn standing(&self, channel: &Channel) -> Standing {
+        let (matches, depth) = (self.index.find(channel), self.guard_depth(channel));
+        let exact = matches.exact.iter().flat_map(|audience| audience.groups(0));
+        let wild = matches.wild.iter().flat_map(|audience| audience.groups(depth));
+        let members = exact.chain(wild).flat_map(|(_, members)| members.values());
+        let (mut standing, now) = (Standing::default(), Instant::now());
+        for backlog in members.filter_map(|member| member.outbox.backlog()) {
+            standing.recipients += 1;
+            standing.is_hub_behind |= is_the_hubs_doing(backlog);
+            standing.someone_keeps_up |= backlog.bytes <= CONGESTED_BYTES;
+            standing.someone_reads |= is_reading(backlog, now);
+        }
+        standing
+    }
+
+    /// For a publisher that waits for other nodes.
+    pub fn count_waiter(&self) -> Waiter {
+        self.waiters.0.fetch_add(1, Relaxed);
+        Waiter(self.waiters.clone())
+    }
+}
+
+impl Standing {
+    /// Whether the other nodes' subscribers still hold up a publisher that has `waited`.
+    pub fn holds_up(others: &[Self], waited: Duration, here: impl FnOnce() -> Self) -> bool {
+        if waited < HUB_PATIENCE && others.iter().any(|node| node.is_hub_behind) {
+            return true;
+        }
+        let recipients: f64 = others.iter().map(|node| node.recipients as f64).sum();
+        let patience = recipients * MAX_BATCH_BYTES as f64 / BRISK_BYTES_A_SECOND;
+        waited.as_secs_f64() < patience.min(FAR_PATIENCE.as_secs_f64())
+            && others.iter().any(|node| node.someone_reads)
+            && !others.iter().any(|node| node.someone_keeps_up)
+            && !here().someone_keeps_up
+    }
+}
 
 impl Congestion {
     pub(super) const NONE: Self = Self(None);
@@ -56,7 +111,7 @@ impl Congestion {
         let share =
             if tally.congested.len() == tally.recipients { tally.bytes * waiting } else { 0 };
         let patience = Duration::from_secs_f64(share as f64 / BRISK_BYTES_A_SECOND);
-        Self(Some(Behind { outboxes: tally.congested, patience, waiters: waiters.clone() }))
+        Self(Some(Behind { outboxes: tally.congested, patience, _waiter: Waiter(waiters.clone()) }))
     }
 
     pub fn is_clear(&self) -> bool {
@@ -97,6 +152,10 @@ fn is_the_hubs_doing(backlog: Backlog) -> bool {
     backlog.bytes > CONGESTED_BYTES && backlog.blocked_since.is_none()
 }
 
+fn is_reading(backlog: Backlog, now: Instant) -> bool {
+    backlog.blocked_since.is_none_or(|since| now - since < STALLED_AFTER)
+}
+
 impl Behind {
     fn all_behind_yet_reading(&self) -> bool {
         let now = Instant::now();
@@ -105,15 +164,15 @@ impl Behind {
             if backlog.bytes <= CONGESTED_BYTES {
                 return false;
             }
-            someone_reads |= backlog.blocked_since.is_none_or(|since| now - since < STALLED_AFTER);
+            someone_reads |= is_reading(backlog, now);
         }
         someone_reads
     }
 }
 
-impl Drop for Behind {
+impl Drop for Waiter {
     fn drop(&mut self) {
-        self.waiters.0.fetch_sub(1, Relaxed);
+        self.0.0.fetch_sub(1, Relaxed);
     }
 }
 

@@ -35,7 +35,7 @@ use std::sync::{
 
 use anyhow::Context;
 pub use audience::{Interest, Voice};
-
+pub use congestion::Standing;
 pub use demand::{Source, Want, whole_messages};
 pub use outbox::{Item, Lag, Outbox, Replay, Shared, Spout};
 pub use peers::{Peers, Receipt};

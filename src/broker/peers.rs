@@ -15,6 +15,9 @@ pub trait Peers: Send + Sync {
     /// Whether the cluster can keep what `message` asks to be kept.
     fn admit(&self, message: &Message) -> Result<(), Refusal>;
 
+    /// Back-pressure from the other nodes, for a batch that is about to be published.
+    fn pace(&self, messages: &[Message]) -> Option<BoxFuture<'static, ()>>;
+
     /// Passes a batch on. It takes out the messages that it will deliver later itself, and the
     /// broker delivers the rest on this node.
     fn publish(&self, messages: &mut Vec<Message>) -> Vec<Receipt>;

@@ -28,8 +28,8 @@ impl Broker {
         self.traffic.published.add(messages.len());
         if let Some(peers) = self.peers.get() {
             drop(writes);
-            let receipts = peers.publish(messages);
-            return self.deliver_here(messages).after(receipts);
+            let (pace, receipts) = (peers.pace(messages), peers.publish(messages));
+            return self.deliver_here(messages).after(receipts).paced_by(pace);
         }
         self.give_ids(messages);
 

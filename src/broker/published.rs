@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
 use wirehub_protocols::Refusal;
 
@@ -16,6 +17,8 @@ pub struct Published {
     release: Option<oneshot::Receiver<Congestion>>,
     /// What the rest of a cluster has yet to confirm.
     receipts: Vec<Receipt>,
+    /// Back-pressure from its subscribers. Unlike a receipt, it holds up no writing.
+    pace: Option<BoxFuture<'static, ()>>,
 }
 
 impl Published {
@@ -26,13 +29,17 @@ impl Published {
         release: Option<oneshot::Receiver<Congestion>>,
     ) -> Self {
         let stored = (ticket != Ticket::default()).then(|| (store.clone(), ticket));
-        Self { congestion, stored, release, receipts: Vec::new() }
+        Self { congestion, stored, release, receipts: Vec::new(), pace: None }
     }
 
     /// Makes the acknowledgement wait for `receipts` too.
     pub fn after(mut self, receipts: Vec<Receipt>) -> Self {
         self.receipts.extend(receipts);
         self
+    }
+
+    pub(super) fn paced_by(self, pace: Option<BoxFuture<'static, ()>>) -> Self {
+        Self { pace, ..self }
     }
 
     /// For a publisher that waits for them apart from its back-pressure.
@@ -50,6 +57,7 @@ impl Published {
         self.congestion.is_clear()
             && self.release.is_none()
             && self.receipts.is_empty()
+            && self.pace.is_none()
             && !self.stored.as_ref().is_some_and(|(store, _)| store.is_behind())
     }
 
@@ -85,6 +93,9 @@ impl Published {
         for receipt in self.take_receipts() {
             // This publisher has nobody to tell, and the cluster logs its own failures.
             _ = receipt.await;
+        }
+        if let Some(pace) = self.pace.take() {
+            pace.await;
         }
         if let Some((store, ticket)) = self.stored.take().filter(|(store, _)| store.is_behind()) {
             // A failure is told to whoever publishes next.

@@ -158,8 +158,7 @@ impl Keeping {
         let mut rest = messages.split_off(stored);
         rest.retain_mut(|message| !self.is_kept(message) || make_plain(message));
         let mut receipts = Vec::from_iter(self.cluster.collect(&messages));
-        receipts.extend(self.cluster.collect(&rest));
-        receipts.extend(relay.send(&rest));
+        receipts.extend(self.cluster.pass_on(&rest));
         drop(self.broker.deliver_here(&mut rest));
         futures_util::future::try_join_all(receipts).await?;
         outcome

@@ -90,7 +90,7 @@ impl Cluster {
         let mirrors = Mirrors::new(&nats, &calls, id);
         let claims = Claims::start(&nats, &calls, &mirrors, id, &config.cluster);
         let upstreams = Arc::<Deputies>::default();
-        let relay = Relay::start(&nats, &calls, broker, &upstreams, id);
+        let relay = Relay::start(&nats, &calls, broker, &upstreams, id, &config.limits);
         let rpc = Rpc::start(&nats, &calls, &claims, broker, id, config);
         masks::answer(&calls, broker);
         let history = History::start(config, &nats, &claims, &relay, broker);
@@ -122,6 +122,20 @@ impl Cluster {
         self.mirrors.check()?;
         self.conditions.read().iter().try_for_each(|condition| condition())?;
         self.claims.check()
+    }
+
+    /// Like [`Self::check`], but nothing counts that is from before the link to NATS last broke.
+    /// Servers take clients well before they have found each other and their leaders.
+    pub fn check_readiness(&self) -> Result<(), Refusal> {
+        self.check()?;
+        self.mirrors.check_caught_up()
+    }
+
+    /// Gives plain messages to the queues that collect them, and to the other nodes.
+    fn pass_on(&self, messages: &[Message]) -> impl Iterator<Item = Receipt> + use<> {
+        let collected = self.collect(messages);
+        let relayed = self.relay.send(messages, collected.is_some());
+        collected.into_iter().chain(relayed)
     }
 
     /// Gives stored messages to the queues that collect them.

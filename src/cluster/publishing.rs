@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use wirehub_protocols::{Channel, ConnectionId, Message, Pattern, Position, Refusal};
 
 use super::{Cluster, Keeping};
@@ -24,11 +25,14 @@ impl Peers for Publishing {
         self.cluster.queues.admit(message)
     }
 
+    fn pace(&self, messages: &[Message]) -> Option<BoxFuture<'static, ()>> {
+        self.cluster.relay.pace.after(messages)
+    }
+
     fn publish(&self, messages: &mut Vec<Message>) -> Vec<Receipt> {
         let _in_order = self.cluster.upstreams.note(messages);
         let mut receipts = self.keeping.take(messages);
-        receipts.extend(self.cluster.collect(messages));
-        receipts.extend(self.cluster.relay.send(messages));
+        receipts.extend(self.cluster.pass_on(messages));
         receipts
     }
 

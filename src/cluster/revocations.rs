@@ -1,4 +1,4 @@
-//! Revocations on every node. Each keeps its own on disk, and gives the mirror those that it lacks,
+//! Revocations on every node. Each has them all in memory, and gives the mirror those that it lacks,
 //! so one that was made during an outage, or that JetStream has lost, still spreads.
 
 use std::{sync::Arc, time::Duration};

@@ -28,7 +28,9 @@ fn reasons_against(core: &Core) -> Vec<String> {
     let reasons = [
         core.admission.has_reached(Stage::Unready).then(|| CloseReason::ShuttingDown.to_string()),
         core.broker.store.check().err().map(|refusal| refusal.to_string()),
-        core.cluster.as_ref().and_then(|cluster| Some(cluster.check().err()?.to_string())),
+        core.cluster
+            .as_ref()
+            .and_then(|cluster| Some(cluster.check_readiness().err()?.to_string())),
     ];
     reasons.into_iter().flatten().collect()
 }

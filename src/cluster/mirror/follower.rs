@@ -1,20 +1,25 @@
 //! Keeps a replica up to date: from the stream's live copies, and from the stream wherever one is
-//! missing.
+//! missing. The copies come first, since the stream keeps only a key's last change.
 
 use std::{
+    future::ready,
+    pin::Pin,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use foldhash::HashMap;
-use futures_util::StreamExt;
+use futures_util::{
+    FutureExt, StreamExt,
+    stream::{BoxStream, Peekable},
+};
 use wirehub_protocols::Refusal;
 
-use super::{Change, Mirror, Progress, Replica, TOMBSTONE_LIFETIME};
+use super::{Change, Health, Mirror, Progress, Replica, TOMBSTONE_LIFETIME};
 use crate::{
     cluster::{
         Nats, NodeId,
-        log::{Record, Terms},
+        log::{Log, Record, Terms},
         unavailable,
     },
     store::record::{Fields, Reader, RecordError},
@@ -31,6 +36,7 @@ const EPOCH: &str = "epoch";
 struct Follower {
     mirror: Arc<Mirror>,
     replica: Arc<dyn Replica>,
+    copies: Peekable<BoxStream<'static, Record>>,
     progress: Progress,
     /// The replica's keys, each with the reading of the whole map that last found it.
     keys: HashMap<Box<[u8]>, u32>,
@@ -45,8 +51,11 @@ struct Follower {
 }
 
 pub async fn run(mirror: Arc<Mirror>, nats: Arc<Nats>, replica: Arc<dyn Replica>) {
-    let Ok(mut live) = nats.client.subscribe(mirror.log.live_subject(">")).await else { return };
+    let Ok(live) = nats.client.subscribe(mirror.log.live_subject(">")).await else { return };
+    let own = mirror.clone();
+    let copies = live.filter_map(move |message| ready(own.log.record_in(&message)));
     let mut follower = Follower {
+        copies: copies.boxed().peekable(),
         mirror: mirror.clone(),
         replica,
         progress: Progress::default(),
@@ -61,39 +70,46 @@ pub async fn run(mirror: Arc<Mirror>, nats: Arc<Nats>, replica: Arc<dyn Replica>
     let (mut link, mut due) = (nats.watch(), Instant::now());
     let mut is_sound = false;
     loop {
-        let outcome = tokio::select! {
-            Some(message) = live.next() => match mirror.log.record_in(&message) {
-                Some(record) if is_sound => match follower.hear(record).await {
-                    Ok(()) => continue,
-                    failure => failure,
-                },
-                _ => continue,
+        let heard = tokio::select! {
+            Some(record) = follower.copies.next() => Some(record),
+            () = tokio::time::sleep_until(due.into()) => None,
+            () = mirror.nudge.notified() => None,
+            _ = link.changed() => None,
+        };
+        let losses = nats.losses();
+        let outcome = match heard {
+            Some(record) => match follower.hear(&record, is_sound).await {
+                Ok(()) => continue,
+                failure => failure,
             },
-            () = tokio::time::sleep_until(due.into()) => follower.check().await,
-            () = mirror.nudge.notified() => follower.check().await,
-            _ = link.changed() => follower.check().await,
+            None => follower.check().await,
         };
         is_sound = outcome.is_ok();
         due = Instant::now() + if is_sound { CHECK_EVERY } else { RETRY_EVERY };
         let mut health = mirror.health.lock();
         match outcome {
-            Ok(()) => *health = (Some(Instant::now()), None),
-            Err(trouble) => health.1 = Some(trouble),
+            Ok(()) => *health = Health { checked_at: Some(Instant::now()), losses, trouble: None },
+            Err(trouble) => health.trouble = Some(trouble),
         }
     }
 }
 
 impl Follower {
-    async fn hear(&mut self, record: Record) -> Result<(), Refusal> {
-        if record.sequence == self.progress.sequence + 1 {
-            self.apply(&record);
+    /// Unless the last check went well, what is missing before `copy` is left to the next.
+    async fn hear(&mut self, copy: &Record, is_sound: bool) -> Result<(), Refusal> {
+        if is_sound && copy.sequence > self.progress.sequence + 1 {
+            return self.read_to(copy.sequence).await;
         }
-        self.read_to(record.sequence).await
+        if copy.sequence == self.progress.sequence + 1 {
+            self.apply(copy);
+        }
+        Ok(())
     }
 
     /// Catches up with the stream, which may have been lost and made again.
     async fn check(&mut self) -> Result<(), Refusal> {
-        let (epoch, end) = (self.epoch().await?, self.mirror.log.state().await?.last_sequence);
+        let log = &self.mirror.log;
+        let (epoch, end) = (epoch_of(log).await?, log.state().await?.last_sequence);
         if epoch != self.progress.epoch
             || end < self.progress.sequence
             || self.checked_at.elapsed() > TOMBSTONE_LIFETIME / 2
@@ -101,6 +117,8 @@ impl Follower {
             self.was_lost |= epoch != self.progress.epoch;
             (self.progress, self.is_reading) = (Progress { epoch, sequence: 0 }, true);
             self.reading += 1;
+            // They may be of the stream that was lost.
+            while self.take_copy(u64::MAX).is_some() {}
             self.mirror.progress.send_replace(self.progress);
         }
         self.checked_at = Instant::now();
@@ -130,35 +148,42 @@ impl Follower {
         }
     }
 
-    async fn epoch(&self) -> Result<u64, Refusal> {
-        loop {
-            if let Some(record) = self.mirror.log.last(EPOCH).await? {
-                return Reader::value(&record.payload)
-                    .and_then(|mut fields| fields.number())
-                    .map_err(unavailable);
-            }
-            let drawn = Fields::value().number(rand::random_range(1..u64::MAX)).done();
-            let if_first = Terms { after: Some(0), lifetime: None };
-            self.mirror.log.append(EPOCH, drawn.into(), if_first).await?;
-        }
-    }
-
     async fn read_to(&mut self, end: u64) -> Result<(), Refusal> {
+        self.apply_copies(0);
         while self.progress.sequence < end {
             let (log, from) = (&self.mirror.log, self.progress.sequence + 1);
             let mut records = log.read(">", from, PAGE_RECORDS).await.unwrap_or_default();
             if records.is_empty() {
                 records.extend(log.next(">", from).await?);
             }
-            records.iter().for_each(|record| self.apply(record));
+            for record in &records {
+                self.apply_copies(record.sequence);
+                self.apply(record);
+            }
             if records.is_empty() {
-                self.reach(end);
+                self.apply_copies(end);
+                self.reach(end.max(self.progress.sequence));
             }
         }
         Ok(())
     }
 
+    /// Applies those that have come, up to the sequence `through`, and on while none is missing.
+    fn apply_copies(&mut self, through: u64) {
+        while let Some(copy) = self.take_copy(through.max(self.progress.sequence + 1)) {
+            self.apply(&copy);
+        }
+    }
+
+    fn take_copy(&mut self, through: u64) -> Option<Record> {
+        let next = Pin::new(&mut self.copies).next_if(|copy| copy.sequence <= through);
+        tokio::task::unconstrained(next).now_or_never().flatten()
+    }
+
     fn apply(&mut self, record: &Record) {
+        if record.sequence <= self.progress.sequence {
+            return;
+        }
         if record.key != EPOCH
             && let Err(error) = self.decode(record)
         {
@@ -185,5 +210,18 @@ impl Follower {
     fn reach(&mut self, sequence: u64) {
         self.progress.sequence = sequence;
         self.mirror.progress.send_replace(self.progress);
+    }
+}
+
+async fn epoch_of(log: &Log) -> Result<u64, Refusal> {
+    loop {
+        if let Some(record) = log.last(EPOCH).await? {
+            return Reader::value(&record.payload)
+                .and_then(|mut fields| fields.number())
+                .map_err(unavailable);
+        }
+        let drawn = Fields::value().number(rand::random_range(1..u64::MAX)).done();
+        let if_first = Terms { after: Some(0), lifetime: None };
+        log.append(EPOCH, drawn.into(), if_first).await?;
     }
 }

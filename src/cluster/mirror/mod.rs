@@ -42,8 +42,7 @@ pub struct Mirror {
     log: Log,
     writer: Writer,
     progress: watch::Sender<Progress>,
-    /// When it was last known to be up to date, and what has gone wrong since.
-    health: Mutex<(Option<Instant>, Option<Refusal>)>,
+    health: Mutex<Health>,
     /// Asks the follower to look at the stream now.
     nudge: Notify,
     /// How far all nodes are known to be. Its lock lets one round of asking serve all who wait.
@@ -73,6 +72,16 @@ pub struct Change<'a> {
     pub by: Option<NodeId>,
     /// Not so while the map is first read.
     pub is_live: bool,
+}
+
+#[derive(Default)]
+struct Health {
+    /// When it was last known to be up to date.
+    checked_at: Option<Instant>,
+    /// [`Nats::losses`] before that check.
+    losses: u64,
+    /// What has gone wrong since.
+    trouble: Option<Refusal>,
 }
 
 #[derive(Default, Clone, Copy)]
@@ -122,6 +131,15 @@ impl Mirrors {
 
     pub(super) fn check(&self) -> Result<(), Refusal> {
         self.by_kind.read().values().try_for_each(|mirror| mirror.check())
+    }
+
+    /// Whether each has been held against its stream since NATS may last have dropped something.
+    pub(super) fn check_caught_up(&self) -> Result<(), Refusal> {
+        let (by_kind, losses) = (self.by_kind.read(), self.nats.losses());
+        match by_kind.values().find(|mirror| mirror.health.lock().losses < losses) {
+            Some(behind) => Err(behind.health.lock().refusal(behind.kind)),
+            None => Ok(()),
+        }
     }
 }
 
@@ -193,10 +211,10 @@ impl Mirror {
     }
 
     pub fn check(&self) -> Result<(), Refusal> {
-        match &*self.health.lock() {
-            (Some(checked), _) if checked.elapsed() < TRUST => Ok(()),
-            (_, Some(trouble)) => Err(trouble.clone()),
-            _ => Err(unavailable(format_args!("this node is still reading {}", self.kind))),
+        let health = self.health.lock();
+        match health.checked_at {
+            Some(checked_at) if checked_at.elapsed() < TRUST => Ok(()),
+            _ => Err(health.refusal(self.kind)),
         }
     }
 
@@ -209,5 +227,12 @@ impl Mirror {
         let record = Fields::value().number(self.id.0).bytes(key).optional(value, Fields::bytes);
         let terms = Terms { after, lifetime: value.is_none().then_some(TOMBSTONE_LIFETIME) };
         self.writer.push(subject::token_for(key), Bytes::from(record.done()), terms)
+    }
+}
+
+impl Health {
+    fn refusal(&self, kind: &str) -> Refusal {
+        let is_reading = || unavailable(format_args!("this node is still reading {kind}"));
+        self.trouble.clone().unwrap_or_else(is_reading)
     }
 }

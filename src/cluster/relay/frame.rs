@@ -1,7 +1,7 @@
 //! What the relay sends, and its bytes.
 
 use bytes::Bytes;
-use wirehub_protocols::{Channel, Message};
+use wirehub_protocols::{Channel, Message, Qos};
 
 use crate::{
     cluster::{NodeId, wire},
@@ -12,8 +12,8 @@ pub enum Frame {
     /// All on one channel, and at least one.
     Run(Vec<Message>),
     Beat(Pulse),
-    /// The last number on each channel since the one asked about, unless too many to remember.
-    Audit(Pulse, Option<Vec<(Channel, u64)>>),
+    /// The last runs on each channel since the one asked about, unless too many to remember.
+    Audit(Pulse, Option<Vec<(Channel, Last)>>),
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -24,13 +24,21 @@ pub struct Pulse {
     pub losses: u64,
 }
 
+/// The numbers of a sender's last runs on one channel, or 0.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Last {
+    pub run: u64,
+    /// The last with a message that lasting sessions do not get from their queues.
+    pub unqueued: u64,
+}
+
 /// One NATS message: a frame, or a piece of one that is too large.
 pub struct Piece {
     pub node: NodeId,
     /// The frame's.
     pub number: u64,
-    /// For a run, the number of the sender's last one on its channel, or 0.
-    pub previous: u64,
+    /// For a run, those before it on its channel.
+    pub previous: Last,
     pub offset: usize,
     pub total: usize,
     pub bytes: Bytes,
@@ -47,10 +55,10 @@ pub fn beat(pulse: Pulse) -> Vec<u8> {
     pulse.write(Fields::value().number(1)).done()
 }
 
-pub fn audit(pulse: Pulse, channels: Option<Vec<(&Channel, u64)>>) -> Vec<u8> {
-    let list = |fields: Fields, channels: Vec<(&Channel, u64)>| {
-        let add = |fields: Fields, (channel, last): &(&Channel, u64)| {
-            fields.bytes(channel.as_str()).number(*last)
+pub fn audit(pulse: Pulse, channels: Option<Vec<(&Channel, Last)>>) -> Vec<u8> {
+    let list = |fields: Fields, channels: Vec<(&Channel, Last)>| {
+        let add = |fields: Fields, (channel, last): &(&Channel, Last)| {
+            last.write(fields.bytes(channel.as_str()))
         };
         channels.iter().fold(fields.number(channels.len() as u64), add)
     };
@@ -69,7 +77,7 @@ impl Frame {
             2 => {
                 let list = |fields: &mut Reader<'_>| {
                     (0..fields.number()?)
-                        .map(|_| Ok((fields.channel()?, fields.number()?)))
+                        .map(|_| Ok((fields.channel()?, Last::read(fields)?)))
                         .collect()
                 };
                 Ok(Self::Audit(Pulse::read(fields)?, fields.optional(list)?))
@@ -89,10 +97,27 @@ impl Pulse {
     }
 }
 
+impl Last {
+    /// If runs after `heard` are missing, the QoS of the notice. A lasting session passes over
+    /// QoS 1 here, and so is not told of messages that its queue has.
+    pub fn gap_after(self, heard: u64) -> Option<Qos> {
+        let qos = if self.unqueued > heard { Qos::AtMostOnce } else { Qos::AtLeastOnce };
+        (self.run > heard).then_some(qos)
+    }
+
+    fn write(self, fields: Fields) -> Fields {
+        fields.number(self.run).number(self.unqueued)
+    }
+
+    fn read(fields: &mut Reader<'_>) -> Result<Self, RecordError> {
+        Ok(Self { run: fields.number()?, unqueued: fields.number()? })
+    }
+}
+
 impl Piece {
     pub fn write(&self) -> Bytes {
-        let head = [self.node.0, self.number, self.previous, self.offset as u64, self.total as u64];
-        head.into_iter().fold(Fields::value(), Fields::number).bytes(&self.bytes).done().into()
+        let head = self.previous.write(Fields::value().number(self.node.0).number(self.number));
+        head.number(self.offset as u64).number(self.total as u64).bytes(&self.bytes).done().into()
     }
 
     pub fn read(payload: &Bytes) -> Result<Self, RecordError> {
@@ -100,7 +125,7 @@ impl Piece {
         Ok(Self {
             node: NodeId(fields.number()?),
             number: fields.number()?,
-            previous: fields.number()?,
+            previous: Last::read(&mut fields)?,
             offset: fields.number()? as usize,
             total: fields.number()? as usize,
             bytes: payload.slice_ref(fields.bytes()?),

@@ -12,13 +12,13 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use futures_util::{StreamExt, stream::SelectAll};
 use tokio::sync::mpsc;
-use wirehub_protocols::{Channel, Gap, Message, Pattern, Segment};
+use wirehub_protocols::{Channel, Gap, Message, Pattern, Qos, Segment};
 
 use super::{
     Relay,
     frame::{Frame, Piece},
     interests::Subscription,
-    trail::{Finding, Trail},
+    trail::{Finding, Hole, Trail},
 };
 use crate::{
     broker::Broker,
@@ -115,9 +115,8 @@ impl Inbound {
         let own = self.nats.losses();
         match Frame::read(&bytes) {
             Ok(Frame::Run(messages)) => {
-                if sender.trail.hear_run(&messages[0].channel, number, previous, own) {
-                    self.tell_gaps([messages[0].channel.clone()]);
-                }
+                let hole = sender.trail.hear_run(&messages[0].channel, number, previous, own);
+                self.tell_gaps(hole);
                 if messages.last().is_some_and(|last| self.upstreams.concern(last)) {
                     self.deliver();
                     self.upstreams.deliver(&self.broker, node, messages);
@@ -131,7 +130,7 @@ impl Inbound {
                 self.calls.note_heard(node);
                 match sender.trail.hear_beat(number, pulse, own, self.relay.interests.is_empty()) {
                     Finding::Sound(mut jumps, since) => {
-                        jumps.retain(|channel| self.relay.interests.covered(channel, since));
+                        jumps.retain(|(channel, _)| self.relay.interests.covered(channel, since));
                         self.tell_gaps(jumps);
                     }
                     Finding::Doubtful(jumps, since) => {
@@ -152,7 +151,9 @@ impl Inbound {
                 if is_known {
                     self.tell_gaps(missing);
                 } else {
-                    self.tell_gaps(self.relay.interests.patterns().iter().filter_map(stand_in));
+                    let patterns = self.relay.interests.patterns();
+                    let channels = patterns.iter().filter_map(stand_in);
+                    self.tell_gaps(channels.map(|channel| (channel, Qos::AtMostOnce)));
                 }
             }
             Err(error) => tracing::error!(%error, %node, "cannot read another node's message"),
@@ -162,15 +163,18 @@ impl Inbound {
         }
     }
 
-    fn tell_gaps(&mut self, channels: impl IntoIterator<Item = Channel>) {
-        let untold = channels.into_iter().filter(|channel| !self.upstreams.doubt(channel));
-        self.batch.extend(untold.map(|channel| wire::live_gap(channel, Gap::Link)));
+    fn tell_gaps(&mut self, holes: impl IntoIterator<Item = Hole>) {
+        for (channel, qos) in holes.into_iter().filter(|(it, _)| !self.upstreams.doubt(it)) {
+            let mut notice = wire::live_gap(channel, Gap::Link);
+            notice.qos = qos;
+            self.batch.push(notice);
+        }
     }
 
     fn deliver(&mut self) {
         self.batch_bytes = 0;
         if !self.batch.is_empty() {
-            // Waiting for a slow subscriber would hold up every channel of every node.
+            // Waiting here would hold up every channel of every node: see `pace`.
             drop(self.broker.deliver_here(&mut self.batch));
         }
     }

@@ -8,19 +8,25 @@ mod frame;
 mod inbound;
 mod interests;
 mod outbound;
+mod pace;
 mod trail;
 
 use std::sync::{Arc, OnceLock};
 
 use interests::Interests;
 use outbound::Outbound;
+use pace::Pace;
 use wirehub_protocols::{Channel, Message};
 
 use super::{Calls, Nats, NodeId, upstreams::Deputies};
-use crate::broker::{Broker, Receipt};
+use crate::{
+    broker::{Broker, Receipt},
+    config::Limits,
+};
 
 pub struct Relay {
     pub interests: Arc<Interests>,
+    pub pace: Pace,
     outbound: Arc<Outbound>,
     nats: Arc<Nats>,
     calls: Arc<Calls>,
@@ -41,6 +47,7 @@ impl Relay {
         broker: &Arc<Broker>,
         upstreams: &Arc<Deputies>,
         id: NodeId,
+        limits: &Limits,
     ) -> Arc<Self> {
         let outbound = Outbound::start(nats, id);
         let auditor = outbound.clone();
@@ -54,6 +61,7 @@ impl Relay {
             calls: calls.clone(),
             stored: OnceLock::new(),
             settled: Default::default(),
+            pace: Pace::start(calls, broker, limits),
             interests,
             outbound,
         });
@@ -69,9 +77,10 @@ impl Relay {
     }
 
     /// Queues `messages` for the other nodes. The receipt never fails: if they cannot be sent, their
-    /// subscribers are told of the gap.
-    pub fn send(&self, messages: &[Message]) -> Option<Receipt> {
-        self.outbound.send(messages)
+    /// subscribers are told of the gap. With `is_queued`, the publisher also waits for JetStream to
+    /// have the queues' copies.
+    pub fn send(&self, messages: &[Message], is_queued: bool) -> Option<Receipt> {
+        self.outbound.send(messages, is_queued)
     }
 
     /// Waits until the other nodes have delivered what has been sent on `channel`, so that what goes

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use wirehub_protocols::{Channel, Message, Qos};
 
-use super::frame::{self, Piece, Pulse};
+use super::frame::{self, Last, Piece, Pulse};
 use crate::{
     broker::Receipt,
     cluster::{Nats, NodeId, subject},
@@ -43,7 +43,7 @@ struct State {
     beats: u64,
     dropped: u64,
     /// The last run on each channel: the recent ones, and those before.
-    last_runs: [HashMap<Channel, u64>; 2],
+    last_runs: [HashMap<Channel, Last>; 2],
     /// The runs up to this may be in neither.
     forgotten: u64,
 }
@@ -51,7 +51,7 @@ struct State {
 struct Waiting {
     subject: String,
     number: u64,
-    previous: u64,
+    previous: Last,
     frame: Bytes,
 }
 
@@ -70,18 +70,20 @@ impl Outbound {
         outbound
     }
 
-    pub fn send(&self, messages: &[Message]) -> Option<Receipt> {
+    pub fn send(&self, messages: &[Message], is_queued: bool) -> Option<Receipt> {
         let runs: Vec<_> = (messages.chunk_by(|a, b| a.channel == b.channel))
             .flat_map(|run| run.chunks(RUN_MESSAGES))
             .map(|run| {
                 let channel = &run[0].channel;
                 let subject = format_args!("message.{}", subject::of_channel(channel));
-                (channel, self.nats.subject(subject), frame::run(run))
+                let is_kept = |it: &Message| it.qos > Qos::AtMostOnce && !it.extras().notice;
+                let is_queued = is_queued && run.iter().all(is_kept);
+                (channel, is_queued, self.nats.subject(subject), frame::run(run))
             })
             .collect();
         let mut state = self.state.lock();
-        for (channel, subject, frame) in runs {
-            let previous = state.note_run(channel);
+        for (channel, is_queued, subject, frame) in runs {
+            let previous = state.note_run(channel, is_queued);
             self.push(&mut state, subject, previous, frame);
         }
         let is_behind = state.bytes > BEHIND_BYTES;
@@ -99,24 +101,29 @@ impl Outbound {
 
     /// The number of the last run on `channel`, if that is recent.
     pub fn last_run(&self, channel: &Channel) -> Option<u64> {
-        self.state.lock().last_runs.iter().find_map(|runs| runs.get(channel).copied())
+        self.state.lock().last_runs.iter().find_map(|runs| Some(runs.get(channel)?.run))
     }
 
     pub fn send_beat(&self) {
         let mut state = self.state.lock();
         state.beats += 1;
         let frame = frame::beat(self.pulse(&state));
-        self.push(&mut state, self.nats.subject("beat"), 0, frame);
+        self.push(&mut state, self.nats.subject("beat"), Last::default(), frame);
     }
 
     pub fn send_audit(&self, asker: NodeId, since: u64) {
         let mut state = self.state.lock();
         let [recent, older] = &state.last_runs;
-        let runs = recent.iter().chain(older).filter(|(_, last)| **last > since);
+        let runs = recent.iter().chain(older).filter(|(_, last)| last.run > since);
         let channels =
             (since >= state.forgotten).then(|| runs.map(|(it, last)| (it, *last)).collect());
         let frame = frame::audit(self.pulse(&state), channels);
-        self.push(&mut state, self.nats.subject(format_args!("audit.{asker}")), 0, frame);
+        self.push(
+            &mut state,
+            self.nats.subject(format_args!("audit.{asker}")),
+            Last::default(),
+            frame,
+        );
     }
 
     /// Resolves when what is waiting now has left, or the link has stalled.
@@ -125,7 +132,7 @@ impl Outbound {
         async move { drop(tokio::time::timeout(PATIENCE, flushed.wait_for(|it| *it >= last)).await) }
     }
 
-    fn push(&self, state: &mut State, subject: String, previous: u64, frame: Vec<u8>) {
+    fn push(&self, state: &mut State, subject: String, previous: Last, frame: Vec<u8>) {
         state.last_number += 1;
         if state.bytes > MAX_WAITING_BYTES {
             state.dropped += 1;
@@ -192,18 +199,23 @@ impl Outbound {
 }
 
 impl State {
-    /// Notes that the next frame is a run on `channel`, and returns the one before it there.
-    fn note_run(&mut self, channel: &Channel) -> u64 {
+    /// Notes that the next frame is a run on `channel`, and returns those before it there.
+    fn note_run(&mut self, channel: &Channel, is_queued: bool) -> Last {
         let ([recent, older], number) = (&mut self.last_runs, self.last_number + 1);
+        let after = |last: Last| Last {
+            run: number,
+            unqueued: if is_queued { last.unqueued } else { number },
+        };
         if let Some(last) = recent.get_mut(channel) {
-            return std::mem::replace(last, number);
+            let next = after(*last);
+            return std::mem::replace(last, next);
         }
-        let previous = older.remove(channel).unwrap_or(0);
+        let previous = older.remove(channel).unwrap_or_default();
         if recent.len() >= REMEMBERED_CHANNELS {
             let gone = std::mem::replace(older, std::mem::take(recent));
-            self.forgotten = gone.into_values().fold(self.forgotten, u64::max);
+            self.forgotten = gone.into_values().map(|last| last.run).fold(self.forgotten, u64::max);
         }
-        recent.insert(channel.clone(), number);
+        recent.insert(channel.clone(), after(previous));
         previous
     }
 }

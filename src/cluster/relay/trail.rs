@@ -3,12 +3,15 @@
 use std::time::Instant;
 
 use foldhash::HashMap;
-use wirehub_protocols::Channel;
+use wirehub_protocols::{Channel, Qos};
 
-use super::frame::Pulse;
+use super::frame::{Last, Pulse};
 
 /// Only a node whose audits never come reaches this. Forgetting can only add to the gaps told.
 const MAX_CHANNELS: usize = 1_000_000;
+
+/// A channel that lacks messages, and the QoS of the notice: see [`Last::gap_after`].
+pub type Hole = (Channel, Qos);
 
 pub struct Trail {
     /// `None` before the first beat.
@@ -16,7 +19,7 @@ pub struct Trail {
     /// The last run heard on each channel since then.
     heard: HashMap<Channel, u64>,
     /// Where a run did not follow the last one heard. A new subscription does that too.
-    jumps: Vec<Channel>,
+    jumps: Vec<Hole>,
     needs_audit: bool,
 }
 
@@ -32,9 +35,9 @@ struct Sound {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Finding {
     /// Nothing has gone wrong. These channels jumped all the same, at some time after this.
-    Sound(Vec<Channel>, Instant),
+    Sound(Vec<Hole>, Instant),
     /// These channels have lost messages, and others may have: ask for an audit since this number.
-    Doubtful(Vec<Channel>, u64),
+    Doubtful(Vec<Hole>, u64),
 }
 
 impl Trail {
@@ -42,26 +45,27 @@ impl Trail {
         Self { sound: None, heard: HashMap::default(), jumps: Vec::new(), needs_audit: false }
     }
 
-    /// Returns whether messages are known to be missing before this run.
+    /// Returns the hole, if messages are known to be missing before this run.
     pub fn hear_run(
         &mut self,
         channel: &Channel,
         number: u64,
-        previous: u64,
+        previous: Last,
         own_losses: u64,
-    ) -> bool {
+    ) -> Option<Hole> {
         if self.heard.len() >= MAX_CHANNELS {
             self.heard.clear();
         }
         let last = self.heard.insert(channel.clone(), number);
-        let Some(sound) = self.sound.filter(|sound| previous > last.unwrap_or(sound.number)) else {
-            return false;
-        };
-        let is_loss = self.needs_audit || sound.own_losses != own_losses;
-        if !is_loss && self.jumps.len() < MAX_CHANNELS {
-            self.jumps.push(channel.clone());
+        let sound = self.sound?;
+        let qos = previous.gap_after(last.unwrap_or(sound.number))?;
+        if self.needs_audit || sound.own_losses != own_losses {
+            return Some((channel.clone(), qos));
         }
-        is_loss
+        if self.jumps.len() < MAX_CHANNELS {
+            self.jumps.push((channel.clone(), qos));
+        }
+        None
     }
 
     /// While `is_deaf`, this node has no subscriber who could have missed anything.
@@ -92,13 +96,14 @@ impl Trail {
         number: u64,
         pulse: Pulse,
         own_losses: u64,
-        channels: Vec<(Channel, u64)>,
-    ) -> Vec<Channel> {
+        channels: Vec<(Channel, Last)>,
+    ) -> Vec<Hole> {
         let floor = self.sound.map_or(0, |sound| sound.number);
-        let is_missing = |(channel, last): &(Channel, u64)| {
-            *last > self.heard.get(channel).copied().unwrap_or(floor)
+        let hole = |(channel, last): (Channel, Last)| {
+            let qos = last.gap_after(self.heard.get(&channel).copied().unwrap_or(floor))?;
+            Some((channel, qos))
         };
-        let missing = channels.into_iter().filter(is_missing).map(|(channel, _)| channel).collect();
+        let missing = channels.into_iter().filter_map(hole).collect();
         self.settle(Sound { number, pulse, own_losses, at: Instant::now() });
         missing
     }
@@ -121,6 +126,10 @@ mod tests {
         Pulse { beats, losses: 0 }
     }
 
+    fn plain(run: u64) -> Last {
+        Last { run, unqueued: run }
+    }
+
     fn channels<const N: usize>(names: [&str; N]) -> [Channel; N] {
         names.map(|name| Channel::parse(name).unwrap())
     }
@@ -129,16 +138,16 @@ mod tests {
     fn a_missed_beat_leads_to_just_the_channels_that_lost_something() {
         let ([whole, middle, tail], mut trail) = (channels(["a", "b", "c"]), Trail::new());
         assert!(matches!(trail.hear_beat(100, pulse(7), 0, true), Finding::Sound(..)));
-        assert!(!trail.hear_run(&whole, 101, 90, 0));
+        assert_eq!(trail.hear_run(&whole, 101, plain(90), 0), None);
         // 102 was on `middle`, 103 on `tail`, and 104 was a beat.
-        assert!(!trail.hear_run(&middle, 105, 102, 0));
+        assert_eq!(trail.hear_run(&middle, 105, plain(102), 0), None);
         assert_eq!(
             trail.hear_beat(106, pulse(9), 0, false),
-            Finding::Doubtful(vec![middle.clone()], 100)
+            Finding::Doubtful(vec![(middle.clone(), Qos::AtMostOnce)], 100)
         );
 
-        let audit = vec![(whole, 101), (middle, 105), (tail.clone(), 103)];
-        assert_eq!(trail.hear_audit(107, pulse(9), 0, audit), [tail]);
+        let audit = vec![(whole, plain(101)), (middle, plain(105)), (tail.clone(), plain(103))];
+        assert_eq!(trail.hear_audit(107, pulse(9), 0, audit), [(tail, Qos::AtMostOnce)]);
         assert!(matches!(trail.hear_beat(108, pulse(10), 0, false), Finding::Sound(..)));
     }
 
@@ -146,7 +155,7 @@ mod tests {
     fn after_its_own_link_broke_a_node_tells_of_a_jump_at_once() {
         let ([channel], mut trail) = (channels(["a"]), Trail::new());
         trail.hear_beat(100, pulse(7), 0, true);
-        assert!(trail.hear_run(&channel, 102, 101, 1));
+        assert!(trail.hear_run(&channel, 102, plain(101), 1).is_some());
     }
 
     #[test]

@@ -51,7 +51,7 @@ impl Originals {
         let _order = self.order.read();
         let was_kept = self.states.remove(channel).is_some();
         if was_kept {
-            cluster.relay.send(&[from_the_hub(channel.clone(), Bytes::new())]);
+            cluster.relay.send(&[from_the_hub(channel.clone(), Bytes::new())], false);
         }
         was_kept
     }
@@ -74,7 +74,7 @@ impl Originals {
                 drop(order);
                 return cluster.upstreams.open(asker, &envelope);
             }
-            cluster.relay.send(&[envelope])
+            cluster.relay.send(&[envelope], false)
         };
         match receipt {
             Some(room) => drop(room.await),
