@@ -10,12 +10,13 @@ use foldhash::{HashMap, HashSet, fast::RandomState};
 use futures_util::FutureExt;
 use indexmap::IndexMap;
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 use wirehub_protocols::{Channel, ConnectionId, Message, Qos, Refusal};
 
 use super::{Cluster, retained::is_retained, unavailable};
 use crate::broker::{Broker, Receipt};
 
+const TOPIC: &str = "collected";
 const MAX_WAITING_BYTES: usize = 128 * 1024 * 1024;
 
 pub struct Keeping {
@@ -31,6 +32,8 @@ struct Lane {
     waiting: Vec<Job>,
     /// Who has messages here, waiting or under way. Their plain ones must not overtake those.
     origins: HashSet<Option<ConnectionId>>,
+    /// The queues have all of this node's messages before this offset of the channel's history.
+    collected: watch::Sender<u64>,
 }
 
 /// One batch's messages on one channel.
@@ -42,7 +45,21 @@ struct Job {
 impl Keeping {
     pub fn new(cluster: &Arc<Cluster>, broker: &Arc<Broker>) -> Arc<Self> {
         let (lanes, bytes) = Default::default();
-        Arc::new(Self { cluster: cluster.clone(), broker: broker.clone(), lanes, bytes })
+        let keeping =
+            Arc::new(Self { cluster: cluster.clone(), broker: broker.clone(), lanes, bytes });
+        let own = keeping.clone();
+        cluster.calls.answer(TOPIC, move |_, (name, offset): (String, u64)| {
+            let watch =
+                |channel: Channel| Some(own.lanes.lock().get(&channel)?.collected.subscribe());
+            let collected = Channel::literal(&name).ok().and_then(watch);
+            async move {
+                if let Some(mut collected) = collected {
+                    _ = collected.wait_for(|collected| *collected >= offset).await;
+                }
+                Ok(())
+            }
+        });
+        keeping
     }
 
     pub fn admit(&self, message: &Message) -> Result<(), Refusal> {
@@ -143,9 +160,12 @@ impl Keeping {
 
     async fn step(&self, channel: &Channel, mut messages: Vec<Message>) -> Result<(), Refusal> {
         let Cluster { history, retained, relay, .. } = &*self.cluster;
+        let mut offsets = None;
         let (stored, outcome) = if let Some(channel) = history.channel(channel) {
             let appended = channel.append(&mut messages).await;
             let stored = messages.partition_point(|message| message.extras().position.is_some());
+            let first = messages.first().and_then(|message| message.extras().position);
+            offsets = first.map(|first| first.offset..first.offset + stored as u64);
             let values = messages[..stored].iter().filter(|message| is_retained(message));
             let (_, kept) = retained.store(&values.cloned().collect::<Vec<_>>()).await;
             (stored, appended.and(kept))
@@ -155,13 +175,33 @@ impl Keeping {
             retained.store(&messages[..end]).await
         };
 
+        if let Some(offsets) = &offsets {
+            self.await_turn_at_queues(channel, offsets.start).await;
+        }
         let mut rest = messages.split_off(stored);
         rest.retain_mut(|message| !self.is_kept(message) || make_plain(message));
         let mut receipts = Vec::from_iter(self.cluster.collect(&messages));
         receipts.extend(self.cluster.pass_on(&rest));
         drop(self.broker.deliver_here(&mut rest));
         futures_util::future::try_join_all(receipts).await?;
+        if let Some(offsets) = offsets {
+            self.note_collected(channel, offsets.end);
+        }
         outcome
+    }
+
+    /// Each node stores the queues' copies of its own messages, so those with earlier offsets go first.
+    async fn await_turn_at_queues(&self, channel: &Channel, offset: u64) {
+        self.note_collected(channel, offset);
+        if self.cluster.queues.collects(channel) {
+            self.cluster.calls.ask_others::<()>(TOPIC, &(channel.as_str(), offset)).await;
+        }
+    }
+
+    fn note_collected(&self, channel: &Channel, offset: u64) {
+        if let Some(lane) = self.lanes.lock().get(channel) {
+            lane.collected.send_replace(offset);
+        }
     }
 }
 

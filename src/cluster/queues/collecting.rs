@@ -3,7 +3,7 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use futures_util::{FutureExt, future::try_join_all};
-use wirehub_protocols::{Message, Qos, Refusal};
+use wirehub_protocols::{Channel, Message, Qos, Refusal};
 
 use super::{
     Queue, Queues,
@@ -64,6 +64,15 @@ impl Queues {
             });
         }
         outcome
+    }
+
+    /// Whether any queue is bound to `channel`.
+    pub fn collects(&self, channel: &Channel) -> bool {
+        let (switchboard, mut is_bound) = (&self.catalog.switchboard, false);
+        for routes in [&switchboard.others, &switchboard.sessions] {
+            routes.visit(channel, self.broker.guard(), |_| is_bound = true);
+        }
+        is_bound
     }
 
     /// Gives a batch to the queues that want it. On the path of every publication.
