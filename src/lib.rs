@@ -15,6 +15,8 @@ mod core;
 mod feeds;
 mod fetch;
 mod fifo;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod reload;
 mod roster;
 mod server;

@@ -10,6 +10,8 @@ mod hub;
 mod message;
 mod pattern;
 mod position;
+#[cfg(test)]
+mod properties;
 mod protocol;
 mod reassembly;
 mod state;

@@ -24,6 +24,8 @@ use std::{convert::Infallible, sync::Arc};
 
 use anyhow::anyhow;
 
+#[cfg(any(test, fuzzing))]
+pub use self::link::fuzzing;
 pub use self::{
     bridge::{Bridge, add_header},
     outward::{Buffer, Buffers, Outgoing, Progress, import},

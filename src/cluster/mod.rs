@@ -6,6 +6,8 @@
 mod calls;
 pub mod chain;
 pub mod claims;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 pub mod history;
 mod keeping;
 pub mod log;

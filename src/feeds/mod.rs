@@ -9,6 +9,8 @@ mod calls;
 mod capture;
 mod demand;
 mod demo;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod intake;
 mod live;
 mod market;

@@ -15,6 +15,8 @@ mod durability_tests;
 mod endpoint;
 mod entrance;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod gate;
 mod history;
 mod http;

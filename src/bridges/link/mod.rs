@@ -3,6 +3,8 @@
 mod caller;
 mod cometbft;
 mod discord;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod pusher;
 mod session;
 mod signalr;

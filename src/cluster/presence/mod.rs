@@ -4,7 +4,7 @@
 //! which the other nodes' claims are added. Webhooks follow the claims alone, in their one order, so
 //! all nodes agree on which change was the first or the last, and the node that wrote it tells it.
 
-mod fact;
+pub(super) mod fact;
 mod own;
 mod replica;
 

@@ -4,7 +4,7 @@
 //! beat, or hears of trouble at either end, asks for an audit: the last number on each channel. It
 //! then tells the subscribers of just those channels where something is missing.
 
-mod frame;
+pub(super) mod frame;
 mod inbound;
 mod interests;
 mod outbound;

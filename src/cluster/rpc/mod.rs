@@ -1,8 +1,8 @@
 //! Calls that another node answers. Each is started at most once.
 
-mod letter;
+pub(super) mod letter;
 mod offers;
-mod post;
+pub(super) mod post;
 
 use std::{
     collections::{HashMap, HashSet},

@@ -77,7 +77,7 @@ impl Receiver {
     }
 
     /// A parcel that has lost a piece is dropped whole, and its call times out.
-    pub(super) fn add(&mut self, piece: &[u8]) -> Result<Option<Arrival>, RecordError> {
+    pub fn add(&mut self, piece: &[u8]) -> Result<Option<Arrival>, RecordError> {
         let mut piece = Reader::value(piece)?;
         let (from, number) = (NodeId(piece.number()?), piece.number()?);
         let (is_first, is_last, bytes) = (piece.flag()?, piece.flag()?, piece.bytes()?);
