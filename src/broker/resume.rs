@@ -3,7 +3,7 @@
 use std::{
     future::poll_fn,
     pin::Pin,
-    sync::Arc,
+    sync::{Arc, OnceLock},
     task::{Context, Poll, Waker},
 };
 
@@ -30,8 +30,9 @@ pub struct Resumption<'a> {
     pub since: Position,
     pub wants_retained: bool,
     /// For a subscriber whose QoS 1 and 2 messages come through a queue, and not live: the first
-    /// offset that the queue has. The outbox must not be read until all before it are synced.
-    pub queued_from: Option<u64>,
+    /// offset that the queue has. The outbox must not be read until all before it are synced,
+    /// nor in a cluster until it has been found out.
+    pub queued_from: Option<Arc<OnceLock<u64>>>,
 }
 
 /// A backlog that is in a cluster's stream.
@@ -40,6 +41,7 @@ pub struct Stretch {
     /// Whether the subscriber has had the message at a position, or will have it.
     pub covers: Box<dyn Fn(Position) -> bool + Send>,
     pub live_from: u64,
+    /// They may go on past `live_from`.
     pub pages: BoxStream<'static, Result<Vec<Arc<Message>>, Refusal>>,
 }
 
@@ -95,7 +97,7 @@ impl Broker {
             let mut backlog = logs.backlog(channel, Some(since))?;
             attach(Box::new(|values| {
                 let live_from = backlog.end().map_or(0, |end| end.offset + 1);
-                let queued_from = queued_from.unwrap_or(live_from);
+                let queued_from = known(queued_from).unwrap_or(live_from);
                 backlog.extend_to(queued_from);
                 let (older, snapshot) = sort_values(values, |at| backlog.covers(at));
                 let messages = (backlog.take_gap().into_iter().chain(older))
@@ -133,12 +135,12 @@ impl Pages {
     fn of(
         stretch: BoxFuture<'static, Result<Stretch, Refusal>>,
         mut values: Vec<Arc<Message>>,
-        queued_from: Option<u64>,
+        queued_from: Option<Arc<OnceLock<u64>>>,
     ) -> Self {
         let pages =
             stretch.map_ok(move |Stretch { gap, covers, live_from, pages }| {
                 let (older, snapshot) = sort_values(&mut values, covers);
-                let filter = comes_no_other_way(live_from, queued_from.unwrap_or(live_from));
+                let filter = comes_no_other_way(live_from, known(queued_from).unwrap_or(live_from));
                 let page = |messages: Messages| stream::iter([Ok(messages)]);
                 page(Box::new(gap.into_iter().chain(older)))
                     .chain(pages.map_ok(move |page| {
@@ -168,6 +170,10 @@ fn sort_values<F: Fn(Position) -> bool>(
     (older, Box::new(snapshot.into_iter().flat_map(retained::spelled_out)))
 }
 
+fn known(offset: Option<Arc<OnceLock<u64>>>) -> Option<u64> {
+    offset?.get().copied()
+}
+
 fn comes_no_other_way(
     live_from: u64,
     queued_from: u64,
@@ -176,6 +182,9 @@ fn comes_no_other_way(
         let offset = message.extras().position.map(|position| position.offset);
         if message.qos == Qos::AtMostOnce {
             return (offset < Some(live_from)).then_some(message);
+        }
+        if offset >= Some(live_from.max(queued_from)) {
+            return None;
         }
         // The form skips these like live ones, a turn's worth at a time: there may be millions.
         if offset >= Some(queued_from) {

@@ -1,5 +1,7 @@
 //! A connection's subscriptions, and the interests in the broker that each stands for.
 
+use std::sync::{Arc, OnceLock};
+
 use foldhash::HashMap;
 use smallvec::{SmallVec, smallvec};
 use wirehub_protocols::{
@@ -23,7 +25,7 @@ pub struct Subscriptions {
     ended: Vec<Pattern>,
     wild_segments: usize,
     /// For the subscription that is being made. See [`Resumption::queued_from`].
-    pub(super) queued_from: Option<u64>,
+    pub(super) queued_from: Option<Arc<OnceLock<u64>>>,
 }
 
 struct Entry {

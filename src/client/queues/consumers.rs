@@ -162,7 +162,13 @@ impl Client {
             let tags = tag.clone().or(entry.tags).unwrap_or_default();
             // These were collected under an earlier grant.
             let needs_check = matches!(hold.name().kind, Kind::Session | Kind::Durable);
+            let is_of_session = hold.name().kind == Kind::Session;
             self.pending().outcomes.entry(id).or_default();
+            let shared = self.queues.shared.as_ref().filter(|_| is_of_session);
+            if shared.is_some_and(|shared| shared.is_in_backlog(&entry.message, &tags)) {
+                Queues::settle(self, lease, Outcome::Done);
+                continue;
+            }
             if has_expired || needs_check && !self.may_hear(&entry.message.channel) {
                 tracing::debug!(id = %self.outbox.id, has_expired, "dropped a message that is too old or no longer allowed");
                 Queues::settle(self, lease, Outcome::Done);

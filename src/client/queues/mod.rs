@@ -308,13 +308,14 @@ impl Queues for Client {
         let KeptSubscription { key, pattern, qos, no_local, tag, has_backlog } = subscription;
         let binding = Binding { qos, no_local, tag, ..self.plan_binding(&pattern)? };
         if let Some(session) = self.queues.shared_session() {
-            return self.keep_shared(session, key, binding);
+            return self.keep_shared(session, key, binding, has_backlog);
         }
         let Some(session) = self.queues.session().cloned() else { return Ok(()) };
         self.core.broker.store.check()?;
-        self.subscriptions.queued_from = self.change_queues(|broker, writes| {
+        let first_offset = self.change_queues(|broker, writes| {
             broker.keep_subscription(&session, key, binding, has_backlog, writes)
         })?;
+        self.subscriptions.queued_from = first_offset.map(|offset| Arc::new(offset.into()));
         Ok(())
     }
 

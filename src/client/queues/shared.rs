@@ -1,15 +1,19 @@
 //! A connection's queues and session where a cluster shares them. A call answers at once from what
 //! this node knows, and the connection's output waits for JetStream.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
+use foldhash::HashMap;
 use futures_util::{
     FutureExt,
     future::{Shared, try_join_all},
 };
 use wirehub_protocols::{
-    Authority, Channel, Message, Pattern, Qos, Refusal,
-    queues::{DelayedWill, Opened, SessionRequest},
+    Authority, Channel, Message, Pattern, Position, Qos, Refusal,
+    queues::{DelayedWill, Opened, SessionRequest, Tag},
 };
 
 use super::{
@@ -43,6 +47,20 @@ pub struct State {
     replies: Vec<(NodeId, Message)>,
     /// Settlements that the next acknowledgement must wait for.
     unconfirmed: Vec<Receipt>,
+    /// For a subscription that began with a backlog: its tag, and the last message of that. The nodes
+    /// began to collect for it one after another, so the session's queue has some of the same.
+    backlogs: HashMap<Channel, (Tag, Arc<OnceLock<Position>>)>,
+}
+
+impl State {
+    /// Whether a backlog gives the client this message of its session's queue.
+    pub fn is_in_backlog(&self, message: &Message, tags: &[Tag]) -> bool {
+        let Some((tag, last)) = self.backlogs.get(&message.channel) else { return false };
+        let positions = message.extras().position.zip(last.get());
+        tags == [*tag]
+            && positions
+                .is_some_and(|(at, last)| at.epoch == last.epoch && at.offset <= last.offset)
+    }
 }
 
 impl Client {
@@ -135,7 +153,13 @@ impl Client {
         binding: Option<Binding>,
     ) -> Result<(), Refusal> {
         self.flush_batch();
+        let old = session.binding(key);
         self.receipts.extend(session.bind(key, binding)?);
+        if let Some(old) = old
+            && let [Pattern::Exact(channel)] = &old.reaches[..]
+        {
+            self.shared().backlogs.remove(old.alias.as_ref().unwrap_or(channel));
+        }
         Ok(())
     }
 
@@ -146,6 +170,7 @@ impl Client {
         session: Arc<Session>,
         key: &str,
         mut binding: Binding,
+        has_backlog: bool,
     ) -> Result<(), Refusal> {
         let channel = match &binding.reaches[..] {
             [Pattern::Exact(channel)] if binding.qos > Qos::AtMostOnce => Some(channel.clone()),
@@ -154,20 +179,36 @@ impl Client {
         let channel = channel.filter(|it| self.core.broker.history.policy(it).is_some());
         let old =
             session.binding(key).filter(|old| channel.is_some() && old.reaches == binding.reaches);
+        let is_new = old.as_ref().is_none_or(|old| old.qos == Qos::AtMostOnce);
         binding.first_offset = old.and_then(|old| old.first_offset);
         self.bind_shared(&session, key, Some(binding.clone()))?;
-        self.subscriptions.queued_from = binding.first_offset;
+        self.subscriptions.queued_from = binding.first_offset.map(|offset| Arc::new(offset.into()));
         let (Some(channel), Some(cluster), None) =
             (channel, self.core.cluster.clone(), binding.first_offset)
         else {
             return Ok(());
         };
+        let (queued_from, last) = (Arc::new(OnceLock::new()), Arc::new(OnceLock::new()));
+        self.subscriptions.queued_from = Some(queued_from.clone());
+        if has_backlog && is_new {
+            let spelled = binding.alias.as_ref().unwrap_or(&channel).clone();
+            self.shared().backlogs.insert(spelled, (binding.tag, last.clone()));
+        }
         let (key, bound) = (key.to_owned(), try_join_all(std::mem::take(&mut self.receipts)));
         self.await_receipt(Box::pin(async move {
             bound.await?;
-            // Without it, a backlog only repeats a few messages. The next connection tries again.
-            let Ok(latest) = cluster.history.latest(&channel).await else { return Ok(()) };
-            let first_offset = Some(latest.map_or(1, |at| at.offset + 1));
+            // Every node collects by now, so the queue has all that comes after this.
+            let latest = match cluster.history.latest(&channel).await {
+                Ok(latest) => latest,
+                Err(refusal) if has_backlog => return Err(refusal),
+                // Without it, a later backlog only repeats a few messages. The next connection tries again.
+                Err(_) => return Ok(()),
+            };
+            if let Some(latest) = latest {
+                _ = last.set(latest);
+            }
+            let first_offset =
+                Some(*queued_from.get_or_init(|| latest.map_or(1, |at| at.offset + 1)));
             if session.binding(&key).is_some_and(|now| *now == binding)
                 && let Some(noted) =
                     session.bind(&key, Some(Binding { first_offset, ..binding }))?

@@ -31,7 +31,13 @@ impl ChannelHistory {
         })
         .await?;
         let live_from = joining.settle(&self, opening.latest);
-        cursor.end = live_from;
+        // A session's queue may begin later than the live messages do.
+        cursor.end = live_from.map(|live_from| match opening.latest {
+            Some(latest) if latest.epoch == live_from.epoch => {
+                Position { offset: live_from.offset.max(latest.offset + 1), ..live_from }
+            }
+            _ => live_from,
+        });
 
         let (had, start) = (opening.had, cursor.reached());
         let covers = move |at: Position| {
