@@ -22,7 +22,10 @@ test("a message published in any of the six reaches all six once, unchanged", as
   const hub = await startHub(t);
   const clients = await everyone(t, hub, "prices.btc.usd");
   const texts = PROTOCOLS.flatMap((protocol) => [`${protocol}: ${AWKWARD}`, JSON.stringify({ [protocol]: AWKWARD })]);
-  for (const [index, text] of texts.entries()) await clients[index >> 1].publish("prices.btc.usd", text);
+  for (const [index, text] of texts.entries()) {
+    await clients[index >> 1].publish("prices.btc.usd", text);
+    await hub.settle();
+  }
   await hub.publish("prices.btc.usd", "end");
 
   const expected = [...texts.map((text, index) => (index % 2 ? JSON.parse(text) : text)), "end"];
@@ -37,6 +40,7 @@ test("a retained value greets a late subscriber in every protocol, until it is d
   await hub.publish("state", "old", { retain: true });
   await hub.publish("state", { n: 2 }, { retain: true });
   await hub.publish("state", "not kept");
+  await hub.settle();
   for (const { messages } of await everyone(t, hub, "state")) {
     assert.deepEqual(await messages.next(), { channel: "state", data: { n: 2 } });
   }

@@ -93,6 +93,7 @@ test("overlapping filters give one copy, and No Local none of a client's own", a
   await client.subscribeAsync("a/#", { qos: 0, properties: { subscriptionIdentifier: 1 } });
   await client.subscribeAsync("+/b", { qos: 1, nl: true, properties: { subscriptionIdentifier: 268_435_455 } });
   await other.publishAsync("a/b", "both", { qos: 2 });
+  await hub.settle();
   await client.publishAsync("x/b", "neither", { qos: 2 });
   await client.publishAsync("a/b", "one", { qos: 2 });
   const packets = await client.inbox.take(2);

@@ -38,7 +38,9 @@ test("a queue is its channel, whoever publishes or listens there", async (t) => 
   const [worker, listener] = await Promise.all([connect(t, hub), mqtt.connect(t, hub)]);
   await Promise.all([subscribe(worker, JOBS), listener.subscribeAsync("jobs")]);
   await hub.publish("jobs", "by HTTP");
+  await hub.settle();
   await listener.publishAsync("jobs", "by MQTT", { qos: 1 });
+  await hub.settle();
   await send(worker, JOBS, "by STOMP");
   const expected = ["by HTTP", "by MQTT", "by STOMP"];
   assert.deepEqual([await bodies(worker, 3), mqtt.texts(await listener.inbox.take(3))], [expected, expected]);

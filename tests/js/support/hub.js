@@ -76,6 +76,9 @@ export async function startOneHub(t, config = OPEN, { ulimit, env, binary = BINA
     exited,
     output: () => output,
 
+    /** Resolves when no later message can overtake one that has been acknowledged. On one node none can. */
+    async settle() {},
+
     /** A JWT from `wirehub token`; `ttl` is in seconds. */
     async token({ sub = "tester", subscribe = [], publish = [], call = [], ttl = 3600 }) {
       const flags = Object.entries({ subscribe, publish, call }).flatMap(([flag, patterns]) =>
