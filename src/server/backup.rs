@@ -17,6 +17,10 @@ pub async fn download(
     State(core): State<Arc<Core>>,
     admin: Administrator,
 ) -> Result<impl IntoResponse, ApiError> {
+    if core.cluster.is_some() {
+        let advice = "a cluster's data is in JetStream: back its streams up with NATS's tools";
+        return Err(Refusal::Invalid(advice.into()).into());
+    }
     let backup = Backup::of(&core.broker.store)
         .map_err(|error| Refusal::Unavailable(format!("cannot read the store: {error}")))?;
     admin.log("asked for a backup", "the store");
