@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, anyhow};
 use async_nats::{Client, ConnectOptions, Event, ServerAddr, connection::State, jetstream};
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::{
     runtime::Handle,
@@ -30,6 +31,8 @@ pub struct Nats {
     name: String,
     replicas: Option<usize>,
     thread: Handle,
+    /// For a look at a server that this node is not connected to.
+    probe: (ConnectOptions, Vec<ServerAddr>),
     link: Arc<Link>,
 }
 
@@ -50,9 +53,8 @@ impl Nats {
         let link = Arc::new(Link::default());
         let listener = link.clone();
         let login = config.nats_options().map_err(|problem| anyhow!(problem.cause))?;
-        let diagnosis = link
-            .clone()
-            .diagnose(login.clone().connection_timeout(REQUEST_PATIENCE), servers.clone());
+        let probe = (login.clone().connection_timeout(REQUEST_PATIENCE), servers.clone());
+        let diagnosis = link.clone().diagnose(probe.0.clone(), servers.clone());
         let options = login
             .name(format!("{} {id}", config.name))
             .no_echo()
@@ -84,7 +86,7 @@ impl Nats {
         })?;
         let (client, jetstream) = made.recv()?.context("cannot use cluster.nats_url")?;
         let (name, replicas) = (config.name.clone(), config.replicas.map(|it| it.get().into()));
-        Ok(Some(Arc::new(Self { client, jetstream, name, replicas, thread, link })))
+        Ok(Some(Arc::new(Self { client, jetstream, name, replicas, thread, probe, link })))
     }
 
     /// Runs `task` on the connection's thread. It then never runs while input is being read, and
@@ -105,6 +107,25 @@ impl Nats {
             Some(error) => unavailable(format_args!("not connected to NATS ({error})")),
             None => unavailable("not connected to NATS"),
         })
+    }
+
+    /// For a node that JetStream does not answer: its server may be cut off from the majority. If
+    /// another has a JetStream leader, this reconnects, to a server that the library picks at random.
+    pub async fn seek_majority(&self) {
+        let (login, servers) = &self.probe;
+        let has_leader = async |server: &ServerAddr| {
+            let client = login.clone().connect(server).await.ok()?;
+            jetstream::new(client).query_account().await.ok()
+        };
+        let probes =
+            servers.iter().map(|it| tokio::time::timeout(REQUEST_PATIENCE, has_leader(it)));
+        if servers.len() > 1
+            && self.is_connected()
+            && join_all(probes).await.iter().any(|probe| matches!(probe, Ok(Some(_))))
+        {
+            tracing::warn!("JetStream does not answer through this NATS server: trying another");
+            _ = self.client.force_reconnect().await;
+        }
     }
 
     /// Rises whenever NATS may have dropped something on its way to or from this node.

@@ -31,6 +31,8 @@ const BEAT_EVERY: Duration = Duration::from_secs(1);
 const DEAD_AFTER_BEATS: u32 = 8;
 /// How long after sending a beat that came through a node counts on being thought alive.
 const ALIVE_FOR: Duration = Duration::from_secs(6);
+/// How often a node without its lease looks for a better server. Two looks outlast an election.
+const SEEK_EVERY: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Node {
@@ -130,6 +132,17 @@ impl Claims {
             // A beat that was long on its way proves little, so the next follows soon.
             let is_fresh = sent.elapsed() < ALIVE_FOR / 2;
             tokio::time::sleep(if is_fresh { BEAT_EVERY } else { BEAT_EVERY / 4 }).await;
+        }
+    }
+
+    pub(super) async fn stay_with_majority(self: Arc<Self>, nats: Arc<Nats>) {
+        let mut was_alive = true;
+        while !self.membership.has_stopped.load(Relaxed) {
+            let is_alive = self.membership.check().is_ok();
+            if !std::mem::replace(&mut was_alive, is_alive) && !is_alive {
+                nats.seek_majority().await;
+            }
+            tokio::time::sleep(SEEK_EVERY).await;
         }
     }
 

@@ -92,6 +92,7 @@ impl Claims {
         claims.mirror.follow(nats, claims.clone());
         nats.spawn(claims.clone().write_own());
         nats.spawn(claims.clone().beat(nats.clone()));
+        nats.spawn(claims.clone().stay_with_majority(nats.clone()));
         nats.spawn(claims.clone().fence_leases());
         claims
     }

@@ -104,17 +104,17 @@ export const untilReady = (hub, isReady = true) =>
   }, `a hub to be ${isReady ? "ready" : "unready"}`);
 
 /**
- * Resolves to `{ hubs, servers, addHub() }`, once all are ready. Hub N tries server N first, and then the others.
+ * Resolves to `{ hubs, servers, addHub() }`, once all are ready. `addHub(config, servers)` can limit the servers that it knows.
  * A hub also has `kill()`, and `cut()`, `freeze()` and `mend()` for its links to NATS.
  */
 export async function startCluster(t, { hubs: count = 2, servers: serverCount = 1, config = OPEN, env } = {}) {
   const servers = await startNats(t, { count: serverCount });
   const hubs = [];
   let started = 0;
-  const addHub = async (own = config) => {
+  const addHub = async (own = config, known = servers) => {
     const first = started++;
     const links = [];
-    for (const [place] of servers.entries()) links.push(await startLink(t, servers[(first + place) % serverCount].port));
+    for (const { port } of known) links.push(await startLink(t, port));
     const urls = links.map(({ port }) => `nats://127.0.0.1:${port}`);
     const hub = await startHub(t, `${own}\n[cluster]\nnats_url = "${urls}"\n`, { env });
     for (const verb of ["cut", "freeze", "mend"]) hub[verb] = () => links.forEach((link) => link[verb]());
