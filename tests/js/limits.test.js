@@ -129,3 +129,19 @@ test("the soft limit on open files is raised at the start", { skip: process.plat
   const [, soft, hard] = readFileSync(`/proc/${hub.child.pid}/limits`, "utf8").match(/Max open files\s+(\d+)\s+(\d+)/);
   assert.equal(soft, hard);
 });
+
+test("a reply never lands inside a frame that the socket took only a part of", async (t) => {
+  const [COUNT, BYTES] = [120, 100_000];
+  const hub = await startHub(t);
+  const [stalled, publisher] = [await stomp(t, hub, "/topic/flood"), await stomp(t, hub)];
+  stalled.socket.pause();
+  const bodies = Array.from({ length: COUNT }, (_, n) => String(n).padEnd(BYTES, "x"));
+  for (const body of bodies) {
+    publisher.socket.send(`SEND\ndestination:/topic/flood\nreceipt:r\n\n${body}\0`);
+    await publisher.frames.next();
+    stalled.socket.ping();
+  }
+  stalled.socket.resume();
+  const heard = (await stalled.frames.take(COUNT)).map((frame) => frame.split("\n\n")[1]);
+  assert.ok(heard.every((body, n) => body === `${bodies[n]}\0`));
+});

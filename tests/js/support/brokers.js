@@ -29,12 +29,16 @@ function hold(port) {
 
 // Ports below the range that the system hands out, so that nothing takes one during a restart.
 // Holding the first of a hundred keeps other test files away from the rest.
-let lastPort = 20_000;
-while (!(await hold(lastPort))) lastPort += 100;
+async function* ownPorts() {
+  for (let first = 20_000; ; first += 100) {
+    if (await hold(first)) for (let port = first + 1; port < first + 100; port++) yield port;
+  }
+}
+const unusedPorts = ownPorts();
 
 export async function freePort() {
   for (;;) {
-    const port = ++lastPort;
+    const { value: port } = await unusedPorts.next();
     const server = await hold(port);
     if (server) return new Promise((resolve) => server.close(() => resolve(port)));
   }
