@@ -186,6 +186,7 @@ describe("a feed in a cluster", { concurrency: true }, () => {
     hubs[1].freeze();
     venue.change("ABC", [["asks", "100.5", "9"]]);
     await near.matches(venue.book("ABC"));
+    await until(() => hubs[1].hasSwallowed('"100.5"'), "the change to be lost");
     hubs[1].mend();
     await far.matches(venue.book("ABC"));
     assert.ok(far.counts.stale > 0);

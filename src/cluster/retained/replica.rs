@@ -111,7 +111,10 @@ impl Values {
         if known.is_some_and(|known| known.id == record.id) {
             return Ok(());
         }
-        let has_missed = record.version > known.map_or(0, |known| known.version) + 1;
+        // Two nodes can write on the same version, so the later record need not have the higher one.
+        let known_version = known.map_or(0, |known| known.version);
+        let (has_missed, version) =
+            (record.version > known_version + 1, record.version.max(known_version));
         let mut messages = record::read_messages(&body)?;
 
         let is_deletion =
@@ -130,7 +133,7 @@ impl Values {
             (record.kept_at + self.broker.retained_millis())
                 .min(last.extras().expires_at.unwrap_or(u64::MAX))
         });
-        let Record { id, version, kept_at, .. } = record;
+        let Record { id, kept_at, .. } = record;
         let entry = Entry { id, version, sequence: change.sequence, values: count, spent_at };
         state.entries.insert(key.clone(), entry);
         drop(state);

@@ -16,13 +16,13 @@ export const NATS = process.env.NATS_SERVER ?? join(ROOT, "target/venv/bin/nats-
 /** A way to `port` that can fail. `cut()` breaks it; `freeze()` silently swallows what is sent; `mend()` undoes either. */
 export async function startLink(t, port) {
   const sockets = new Set();
-  let state = "open";
+  let [state, swallowed] = ["open", ""];
   const server = createServer({ noDelay: true }, (near) => {
     if (state === "cut") return near.destroy();
     const far = connect({ port, host: "127.0.0.1", noDelay: true });
     for (const [from, to] of [[near, far], [far, near]]) {
       sockets.add(from);
-      from.on("data", (bytes) => state === "open" && to.write(bytes));
+      from.on("data", (bytes) => (state === "open" ? to.write(bytes) : (swallowed = swallowed.slice(-1e6) + bytes)));
       from.on("error", () => {}).on("close", () => (sockets.delete(from), to.destroy()));
     }
   });
@@ -32,7 +32,13 @@ export async function startLink(t, port) {
     state = next;
   };
   t.after(() => (become("cut"), void server.close()));
-  return { port: server.address().port, cut: () => become("cut"), freeze: () => become("frozen"), mend: () => become("open") };
+  return {
+    port: server.address().port,
+    cut: () => become("cut"),
+    freeze: () => become("frozen"),
+    mend: () => become("open"),
+    hasSwallowed: (text) => swallowed.includes(text),
+  };
 }
 
 /**
@@ -118,6 +124,7 @@ export async function startCluster(t, { hubs: count = 2, servers: serverCount = 
     const urls = links.map(({ port }) => `nats://127.0.0.1:${port}`);
     const hub = await startHub(t, `${own}\n[cluster]\nnats_url = "${urls}"\n`, { env });
     for (const verb of ["cut", "freeze", "mend"]) hub[verb] = () => links.forEach((link) => link[verb]());
+    hub.hasSwallowed = (text) => links.some((link) => link.hasSwallowed(text));
     hub.kill = () => (hub.child.kill("SIGKILL"), hub.exited);
     await untilReady(hub);
     hubs[first] = hub;
