@@ -67,16 +67,12 @@ impl Capture {
 
     pub fn new(file: impl Read + Send + 'static) -> io::Result<Self> {
         let mut file = BufReader::with_capacity(BATCH_BYTES, file);
-        let mut reader: Box<dyn BufRead + Send> = if file.fill_buf()?.starts_with(&GZIP_MAGIC) {
+        check_encoding(file.fill_buf()?)?;
+        let reader: Box<dyn BufRead + Send> = if file.fill_buf()?.starts_with(&GZIP_MAGIC) {
             Box::new(BufReader::with_capacity(BATCH_BYTES, MultiGzDecoder::new(file)))
         } else {
             Box::new(file)
         };
-        if let [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] | [0, b'{', ..] | [b'{', 0, ..] =
-            reader.fill_buf().unwrap_or_default()
-        {
-            return Err(io::Error::other("the file is UTF-16: save it as UTF-8"));
-        }
         Ok(Self { reader, line: Vec::new(), line_number: 0 })
     }
 
@@ -100,6 +96,10 @@ impl Capture {
         let mut bounded = self.reader.by_ref().take(MAX_LINE_BYTES as u64 + 1);
         let length = bounded.read_until(b'\n', &mut self.line).context("cut short or damaged")?;
         ensure!(length <= MAX_LINE_BYTES, "longer than {MAX_LINE_BYTES} bytes");
+        // The text of a gzip file starts only here.
+        if self.line_number == 1 {
+            check_encoding(&self.line)?;
+        }
         let text = unmarked(&self.line).trim_ascii_end();
         if text.is_empty() {
             return Ok(length);
@@ -150,6 +150,15 @@ fn read_as_usual(line: &[u8]) -> Option<(f64, Bytes)> {
     }
     frame.truncate(length);
     (is_usual && !is_escaped).then_some((serde_json::from_str(time).ok()?, frame.into()))
+}
+
+fn check_encoding(start: &[u8]) -> io::Result<()> {
+    match start {
+        [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] | [0, b'{', ..] | [b'{', 0, ..] => {
+            Err(io::Error::other("the file is UTF-16: save it as UTF-8"))
+        }
+        _ => Ok(()),
+    }
 }
 
 #[cfg(test)]
