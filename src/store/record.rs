@@ -9,6 +9,7 @@ use super::Space;
 
 /// The first byte of every value.
 const VERSION: u8 = 1;
+const MAX_AMOUNT: u64 = 1 << 53;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RecordError {
@@ -127,6 +128,16 @@ impl<'a> Reader<'a> {
                 .fold(0, |number, byte| number << 8 | u64::from(*byte))),
             _ => Err(RecordError::Damaged),
         }
+    }
+
+    /// A count, a size or a place in a sequence, to which others can be added without overflow.
+    pub fn amount(&mut self) -> Result<u64, RecordError> {
+        Some(self.number()?).filter(|number| *number < MAX_AMOUNT).ok_or(RecordError::Damaged)
+    }
+
+    /// A place in a channel's history, which starts at 1.
+    pub fn offset(&mut self) -> Result<u64, RecordError> {
+        Some(self.amount()?).filter(|offset| *offset > 0).ok_or(RecordError::Damaged)
     }
 
     pub fn flag(&mut self) -> Result<bool, RecordError> {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use wirehub_protocols::{Channel, Message};
+use wirehub_protocols::{Channel, Message, Position};
 
 use super::{
     log::{EPOCH_LIMIT, Entry, Epochs, Log},
@@ -117,7 +117,7 @@ fn read_logs(store: &Store) -> anyhow::Result<Vec<Log>> {
         match logs.last_mut().filter(|log| log.channel.as_str() == name) {
             Some(log) => {
                 let entry = Entry { bytes: value.len() as u32, kept_at: fields.number()? as u32 };
-                log.load(key.number()?, entry);
+                log.load(key.offset()?, entry);
             }
             None => logs.push(read_head(Channel::literal(name)?, fields)?),
         }
@@ -127,8 +127,10 @@ fn read_logs(store: &Store) -> anyhow::Result<Vec<Log>> {
 }
 
 fn read_head(channel: Channel, mut fields: Reader<'_>) -> Result<Log, RecordError> {
-    let (first, current, incarnation) = (fields.number()?, fields.number()?, fields.number()?);
-    let ended = (0..fields.number()?).map(|_| fields.position()).collect::<Result<_, _>>()?;
+    let (first, current, incarnation) = (fields.offset()?, fields.number()?, fields.number()?);
+    let ended = (0..fields.number()?)
+        .map(|_| Ok(Position { epoch: fields.number()?, offset: fields.amount()? }))
+        .collect::<Result<_, RecordError>>()?;
 
     Ok(Log::starting_at(
         first,

@@ -54,11 +54,11 @@ pub fn load(store: &Store) -> anyhow::Result<BTreeMap<u64, StoredQueue>> {
             LISTING => queue.listing = Some((read_name(&mut value)?, read_life(&mut value)?)),
             BINDING => queue.bindings.push((key.text()?.into(), read_binding(&mut value)?)),
             PROGRESS => {
-                queue.contents.backlog.handed_out = value.number()?;
+                queue.contents.backlog.handed_out = value.amount()?;
                 queue.contents.loss = read_loss(&mut value)?;
             }
             ENTRY => {
-                queue.contents.backlog.restore(key.number()?, value.number()?);
+                queue.contents.backlog.restore(key.amount()?, value.amount()?);
                 queue.last_queued_at = value.number()?;
             }
             _ => return Err(RecordError::Damaged.into()),
