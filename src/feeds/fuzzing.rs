@@ -9,6 +9,7 @@ use flate2::{
     read::{DeflateEncoder, GzEncoder},
 };
 
+pub use super::calls::fuzzing::calls;
 use super::{
     capture::{Capture, Event, Recorded},
     market::Market,
@@ -24,19 +25,7 @@ use crate::{
 /// `SUB CHANNEL`. All that the feed makes of them must be JSON.
 pub fn venues(input: &[u8]) {
     let mut pieces = pieces(input);
-    let kind = match pieces.next().unwrap_or_default() {
-        b"binance-coinm" => VenueKind::BinanceCoinm,
-        b"binance-dex" => VenueKind::BinanceDex,
-        b"binance-spot" => VenueKind::BinanceSpot,
-        b"binance-usdm" => VenueKind::BinanceUsdm,
-        b"bitmex" => VenueKind::Bitmex,
-        b"bitstamp" => VenueKind::Bitstamp,
-        b"bittrex" => VenueKind::Bittrex,
-        b"cexio" => VenueKind::Cexio,
-        b"cexio-legacy" => VenueKind::CexioLegacy,
-        b"htx" => VenueKind::Htx,
-        _ => return,
-    };
+    let Some(kind) = pieces.next().and_then(venue_named) else { return };
     let (venue, mut market) = (venues::of(kind), Market::new("feed", true));
     let mut decoder = venue.decoder(None);
     for piece in pieces {
@@ -85,6 +74,22 @@ pub fn capture(input: &[u8]) {
             assert_eq!(frame, text);
         }
     }
+}
+
+pub(super) fn venue_named(name: &[u8]) -> Option<VenueKind> {
+    Some(match name {
+        b"binance-coinm" => VenueKind::BinanceCoinm,
+        b"binance-dex" => VenueKind::BinanceDex,
+        b"binance-spot" => VenueKind::BinanceSpot,
+        b"binance-usdm" => VenueKind::BinanceUsdm,
+        b"bitmex" => VenueKind::Bitmex,
+        b"bitstamp" => VenueKind::Bitstamp,
+        b"bittrex" => VenueKind::Bittrex,
+        b"cexio" => VenueKind::Cexio,
+        b"cexio-legacy" => VenueKind::CexioLegacy,
+        b"htx" => VenueKind::Htx,
+        _ => return None,
+    })
 }
 
 /// Chance would never get past a checksum, so what a venue compresses is written plainly: all of

@@ -11,12 +11,15 @@ use std::{cell::RefCell, sync::Arc};
 
 use tokio::runtime::{Builder, Runtime};
 
-pub use self::{frames::websocket, records::store};
+pub use self::{
+    frames::websocket,
+    records::{files, store},
+};
 pub use crate::{
     bridges::fuzzing::bridges,
     cluster::fuzzing::cluster,
-    feeds::fuzzing::{capture, venues},
-    server::fuzzing::{apprtc, dataset, mqtt, pusher, pusher_api, sgc, signalr, stomp},
+    feeds::fuzzing::{calls, capture, venues},
+    server::fuzzing::{apprtc, dataset, mqtt, proxy, pusher, pusher_api, sgc, signalr, stomp},
 };
 use crate::{core::Core, server::fuzzing::start_witnesses};
 

@@ -1,7 +1,13 @@
-//! What the hub reads back from its store.
+//! What the hub reads back from its store, and from files.
+
+use flate2::{Compression, read::GzEncoder};
 
 use super::{config, pieces, runtime};
-use crate::{core::Core, store::Store};
+use crate::{
+    config::text,
+    core::Core,
+    store::{Store, backup},
+};
 
 /// Keys and values in turn. A hub that finds them in its store starts, or says why not.
 pub fn store(input: &[u8]) {
@@ -19,4 +25,14 @@ pub fn store(input: &[u8]) {
             core.broker.store.close();
         }
     });
+}
+
+/// Read as a text file, as a backup, and as what is inside a backup's gzip.
+pub fn files(input: &[u8]) {
+    assert!(!text::read_from(input).is_ok_and(|text| text.contains('\r')));
+    _ = backup::read(input).map(|records| records.map_while(Result::ok).count());
+    if let Ok(records) = backup::read(GzEncoder::new(input, Compression::none())) {
+        let sizes = records.map_while(Result::ok).map(|(key, value)| key.len() + value.len());
+        assert!(sizes.sum::<usize>() < input.len());
+    }
 }

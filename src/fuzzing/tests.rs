@@ -4,13 +4,16 @@ use super::*;
 
 type Target = fn(&[u8]);
 
-const TARGETS: [(&str, Target); 14] = [
+const TARGETS: [(&str, Target); 17] = [
     ("apprtc", apprtc),
     ("bridges", bridges),
+    ("calls", calls),
     ("capture", capture),
     ("cluster", cluster),
     ("dataset", dataset),
+    ("files", files),
     ("mqtt", mqtt),
+    ("proxy", proxy),
     ("pusher", pusher),
     ("pusher_api", pusher_api),
     ("sgc", sgc),

@@ -29,6 +29,7 @@ use wirehub_protocols::{
     websocket::Decoder,
 };
 
+pub use super::entrance::fuzzing::proxy;
 use super::{Connection, Link, link};
 use crate::{
     access::Caller,

@@ -38,7 +38,7 @@ pub fn of_folder(path: &Path, out: &mut impl Write) -> anyhow::Result<()> {
 
 /// Reads all of a backup, and returns how many records it has.
 pub fn verify(file: &Path) -> anyhow::Result<u64> {
-    read(file)?.try_fold(0, |count, record| record.map(|_| count + 1))
+    read(File::open(file)?)?.try_fold(0, |count, record| record.map(|_| count + 1))
 }
 
 /// Makes the backup `file` the store in the folder `path`. Returns where an earlier one now is.
@@ -47,7 +47,7 @@ pub fn restore(file: &Path, path: &Path, may_replace: bool) -> anyhow::Result<Op
     if folder.has_store()? && !may_replace {
         bail!("it already has a store: add --replace to set that one aside");
     }
-    Ok(folder.put_store(folder.draft_store(read(file)?)?)?)
+    Ok(folder.put_store(folder.draft_store(read(File::open(file)?)?)?)?)
 }
 
 impl Backup {
@@ -91,18 +91,18 @@ impl Iterator for Backup {
     }
 }
 
-type Input = BufReader<GzDecoder<BufReader<File>>>;
+type Input<R> = BufReader<GzDecoder<BufReader<R>>>;
 
 /// The records of a backup. Damage may only show after the last.
-fn read(file: &Path) -> anyhow::Result<impl Iterator<Item = anyhow::Result<Record>> + use<>> {
-    let mut input = BufReader::new(GzDecoder::new(BufReader::new(File::open(file)?)));
+pub fn read(file: impl Read) -> anyhow::Result<impl Iterator<Item = anyhow::Result<Record>>> {
+    let mut input = BufReader::new(GzDecoder::new(BufReader::new(file)));
     let magic = read_array::<{ MAGIC.len() }>(&mut input);
     ensure!(magic.is_ok_and(|magic| magic == MAGIC), "it is not a wirehub backup");
     format::check(u64::from_be_bytes(read_array(&mut input).map_err(damaged)?))?;
     Ok(std::iter::from_fn(move || read_record(&mut input).map_err(damaged).transpose()))
 }
 
-fn read_record(input: &mut Input) -> io::Result<Option<Record>> {
+fn read_record(input: &mut Input<impl Read>) -> io::Result<Option<Record>> {
     let key = read_field(input)?;
     if !key.is_empty() {
         return Ok(Some((key, read_field(input)?)));
@@ -121,7 +121,7 @@ fn write_field(bytes: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(bytes);
 }
 
-fn read_field(input: &mut Input) -> io::Result<Vec<u8>> {
+fn read_field(input: &mut impl Read) -> io::Result<Vec<u8>> {
     let length = u32::from_be_bytes(read_array(input)?) as usize;
     // The length may be damaged, so room is made only for what comes.
     let mut bytes = Vec::with_capacity(length.min(PIECE_BYTES));
@@ -129,7 +129,7 @@ fn read_field(input: &mut Input) -> io::Result<Vec<u8>> {
     if bytes.len() == length { Ok(bytes) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
 }
 
-fn read_array<const LENGTH: usize>(input: &mut Input) -> io::Result<[u8; LENGTH]> {
+fn read_array<const LENGTH: usize>(input: &mut impl Read) -> io::Result<[u8; LENGTH]> {
     let mut bytes = [0; LENGTH];
     input.read_exact(&mut bytes).map(|()| bytes)
 }

@@ -6,6 +6,8 @@
 pub(super) mod binance;
 mod cexio;
 mod desk;
+#[cfg(any(test, fuzzing))]
+pub(super) mod fuzzing;
 pub(super) mod keys;
 mod params;
 mod sharing;

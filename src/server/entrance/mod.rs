@@ -2,6 +2,8 @@
 
 mod certificates;
 mod forwarded;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod proxy_header;
 
 use std::{io, net::SocketAddr, sync::Arc};
