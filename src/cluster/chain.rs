@@ -200,10 +200,10 @@ impl Link {
             let (payload, mut fields) = (&record.payload, Reader::value(&record.payload)?);
             Ok(Self {
                 sequence: record.sequence,
-                previous: fields.number()?,
+                previous: fields.amount()?,
                 head: payload.slice_ref(fields.bytes()?),
                 inline: payload.slice_ref(fields.bytes()?),
-                pieces: (0..fields.number()?).map(|_| fields.number()).collect::<Result<_, _>>()?,
+                pieces: fields.list(Reader::amount)?,
             })
         };
         read().map_err(unavailable)
@@ -216,7 +216,6 @@ impl Link {
 
     fn write(&self) -> Bytes {
         let fields = Fields::value().number(self.previous).bytes(&self.head).bytes(&self.inline);
-        let fields = fields.number(self.pieces.len() as u64);
-        self.pieces.iter().copied().fold(fields, Fields::number).done().into()
+        fields.list(self.pieces.iter().copied(), Fields::number).done().into()
     }
 }

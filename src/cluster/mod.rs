@@ -15,6 +15,7 @@ mod masks;
 pub mod mirror;
 mod nats;
 mod parcels;
+mod pieces;
 pub mod presence;
 mod publishing;
 pub mod queues;

@@ -61,6 +61,17 @@ impl Fields {
         }
     }
 
+    /// A count, and then each item.
+    pub fn list<T>(
+        self,
+        items: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator>,
+        add: impl FnMut(Self, T) -> Self,
+    ) -> Self {
+        let items = items.into_iter();
+        let counted = self.number(items.len() as u64);
+        items.fold(counted, add)
+    }
+
     /// All of a message that means something after a restart.
     pub fn message(self, message: &Message) -> Self {
         let extras = message.extras();
@@ -130,7 +141,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// A count, a size or a place in a sequence, to which others can be added without overflow.
+    /// A count, a size, a time or a place in a sequence, to which others can be added without overflow.
     pub fn amount(&mut self) -> Result<u64, RecordError> {
         Some(self.number()?).filter(|number| *number < MAX_AMOUNT).ok_or(RecordError::Damaged)
     }
@@ -171,6 +182,13 @@ impl<'a> Reader<'a> {
         read: impl FnOnce(&mut Self) -> Result<T, RecordError>,
     ) -> Result<Option<T>, RecordError> {
         if self.flag()? { read(self).map(Some) } else { Ok(None) }
+    }
+
+    pub fn list<T>(
+        &mut self,
+        mut read: impl FnMut(&mut Self) -> Result<T, RecordError>,
+    ) -> Result<Vec<T>, RecordError> {
+        (0..self.number()?).map(|_| read(self)).collect()
     }
 
     pub fn message(&mut self) -> Result<Message, RecordError> {

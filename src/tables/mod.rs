@@ -2,6 +2,8 @@
 //! to them. Other modules may offer tables of their own through a [`Catalog`].
 
 mod edit;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod live;
 mod shared;
 mod storage;

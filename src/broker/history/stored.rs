@@ -128,9 +128,8 @@ fn read_logs(store: &Store) -> anyhow::Result<Vec<Log>> {
 
 fn read_head(channel: Channel, mut fields: Reader<'_>) -> Result<Log, RecordError> {
     let (first, current, incarnation) = (fields.offset()?, fields.number()?, fields.number()?);
-    let ended = (0..fields.number()?)
-        .map(|_| Ok(Position { epoch: fields.number()?, offset: fields.amount()? }))
-        .collect::<Result<_, RecordError>>()?;
+    let ended =
+        fields.list(|fields| Ok(Position { epoch: fields.number()?, offset: fields.amount()? }))?;
 
     Ok(Log::starting_at(
         first,

@@ -59,7 +59,7 @@ pub fn load(store: &Store) -> anyhow::Result<BTreeMap<u64, StoredQueue>> {
             }
             ENTRY => {
                 queue.contents.backlog.restore(key.amount()?, value.amount()?);
-                queue.last_queued_at = value.number()?;
+                queue.last_queued_at = value.amount()?;
             }
             _ => return Err(RecordError::Damaged.into()),
         }
@@ -116,9 +116,9 @@ pub fn read_entry(sequence: u64, value: &[u8]) -> Result<Entry, RecordError> {
     let mut value = Reader::value(value)?;
     Ok(Entry {
         sequence,
-        bytes: value.number()?,
-        queued_at: value.number()?,
-        tags: value.optional(|value| read_list(value, Reader::number))?.map(Arc::from),
+        bytes: value.amount()?,
+        queued_at: value.amount()?,
+        tags: value.optional(|value| value.list(Reader::number))?.map(Arc::from),
         message: Arc::new(value.message()?),
         is_stored: true,
         is_redelivery: false,
@@ -146,7 +146,7 @@ pub fn exchange_value(exchange: &Exchange) -> Vec<u8> {
 
 pub fn read_exchange(value: &[u8]) -> Result<Exchange, RecordError> {
     let sent = Reader::value(value)?.optional(|value| {
-        let tags = read_list(value, Reader::number)?;
+        let tags = value.list(Reader::number)?;
         Ok(Exchange::Sent { tags, message: value.message()? })
     })?;
     Ok(sent.unwrap_or(Exchange::Arrived))
@@ -182,24 +182,13 @@ fn key(queue: u64, part: u64) -> Fields {
     Fields::key(Space::Queues).number(queue).number(part)
 }
 
-pub fn add_list<T>(fields: Fields, items: &[T], add: impl Fn(Fields, &T) -> Fields) -> Fields {
-    items.iter().fold(fields.number(items.len() as u64), add)
-}
-
-pub fn read_list<'a, T>(
-    value: &mut Reader<'a>,
-    read: impl Fn(&mut Reader<'a>) -> Result<T, RecordError>,
-) -> Result<Vec<T>, RecordError> {
-    (0..value.number()?).map(|_| read(value)).collect()
-}
-
 fn add_tags(fields: Fields, tags: &[Tag]) -> Fields {
-    add_list(fields, tags, |fields, tag| fields.number(*tag))
+    fields.list(tags, |fields, tag| fields.number(*tag))
 }
 
 pub fn add_name(fields: Fields, name: &QueueName) -> Fields {
     let fields = fields.number(name.kind as u64).optional(name.owner.as_deref(), Fields::bytes);
-    add_list(fields.bytes(&*name.text), &name.reaches, add_pattern)
+    fields.bytes(&*name.text).list(&*name.reaches, add_pattern)
 }
 
 pub fn read_name(value: &mut Reader<'_>) -> Result<Name, RecordError> {
@@ -208,7 +197,7 @@ pub fn read_name(value: &mut Reader<'_>) -> Result<Name, RecordError> {
         kind: *kinds.get(value.number()? as usize).ok_or(RecordError::Damaged)?,
         owner: value.optional(Reader::text)?.map(Box::from),
         text: value.text()?.into(),
-        reaches: read_list(value, read_pattern)?.into(),
+        reaches: value.list(read_pattern)?.into(),
     }))
 }
 
@@ -225,13 +214,14 @@ pub fn read_life(value: &mut Reader<'_>) -> Result<Life, RecordError> {
     };
     Ok(Life {
         expiry_seconds: value.number()?.try_into().map_err(|_| RecordError::Damaged)?,
-        left_at: value.optional(Reader::number)?,
+        left_at: value.optional(Reader::amount)?,
         will: value.optional(will)?,
     })
 }
 
 pub fn add_binding(fields: Fields, binding: &Binding) -> Fields {
-    add_list(fields, &binding.reaches, add_pattern)
+    fields
+        .list(&*binding.reaches, add_pattern)
         .optional(binding.alias.as_ref(), |fields, alias| fields.bytes(alias.as_str()))
         .number(binding.qos as u64)
         .flag(binding.no_local)
@@ -242,7 +232,7 @@ pub fn add_binding(fields: Fields, binding: &Binding) -> Fields {
 
 pub fn read_binding(value: &mut Reader<'_>) -> Result<Binding, RecordError> {
     Ok(Binding {
-        reaches: read_list(value, read_pattern)?.into(),
+        reaches: value.list(read_pattern)?.into(),
         alias: value.optional(Reader::channel)?,
         qos: value.qos()?,
         no_local: value.flag()?,
@@ -262,14 +252,14 @@ fn add_pattern(fields: Fields, pattern: &Pattern) -> Fields {
         Segment::Literal(name) => fields.flag(true).bytes(&**name),
         Segment::StartsWith(prefix) => fields.flag(false).bytes(&**prefix),
     };
-    add_list(fields.flag(false), &wildcard.segments, segment).flag(wildcard.open)
+    fields.flag(false).list(&*wildcard.segments, segment).flag(wildcard.open)
 }
 
 fn read_pattern(value: &mut Reader<'_>) -> Result<Pattern, RecordError> {
     if value.flag()? {
         return value.channel().map(Pattern::Exact);
     }
-    let segments = read_list(value, |value| {
+    let segments = value.list(|value| {
         let segment = if value.flag()? { Segment::Literal } else { Segment::StartsWith };
         Ok(segment(value.text()?.into()))
     })?;

@@ -200,7 +200,7 @@ fn full_key(node: NodeId, kind: &str, key: &[u8]) -> Bytes {
     Fields::value().number(node.0).bytes(kind).bytes(key).done().into()
 }
 
-fn split_key(full_key: &[u8]) -> Result<(NodeId, &str, &[u8]), RecordError> {
+pub(super) fn split_key(full_key: &[u8]) -> Result<(NodeId, &str, &[u8]), RecordError> {
     let mut fields = Reader::value(full_key)?;
     Ok((NodeId(fields.number()?), fields.text()?, fields.bytes()?))
 }

@@ -34,7 +34,6 @@ const GRACE_MILLIS: u64 = 5000;
 /// What the last census found, and what this node has added since.
 pub struct Usage {
     channels: AtomicU64,
-
     /// By rule.
     bytes: Box<[AtomicU64]>,
 }
@@ -43,7 +42,6 @@ impl Usage {
     pub fn new(config: &Config) -> Self {
         Self {
             channels: AtomicU64::new(0),
-
             bytes: config.channels.iter().map(|_| AtomicU64::new(0)).collect(),
         }
     }

@@ -7,7 +7,7 @@ mod census;
 mod cursor;
 mod follower;
 mod import;
-mod run;
+pub(super) mod run;
 mod seek;
 mod writer;
 

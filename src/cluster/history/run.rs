@@ -104,11 +104,11 @@ impl Head {
         let head = Self {
             channel: fields.channel()?,
             epoch: fields.number()?,
-            offsets: fields.number()?..fields.number()?,
-            bytes: fields.number()?..fields.number()?,
-            kept_at: fields.number()?,
+            offsets: fields.offset()?..fields.offset()?,
+            bytes: fields.amount()?..fields.amount()?,
+            kept_at: fields.amount()?,
         };
-        let is_sound = (1..=head.offsets.end).contains(&head.offsets.start);
+        let is_sound = head.offsets.start <= head.offsets.end && head.bytes.start <= head.bytes.end;
         if is_sound { Ok(head) } else { Err(RecordError::Damaged) }
     }
 }

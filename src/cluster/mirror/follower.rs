@@ -18,7 +18,7 @@ use wirehub_protocols::Refusal;
 use super::{Change, Health, Mirror, Progress, Replica, TOMBSTONE_LIFETIME};
 use crate::{
     cluster::{
-        Nats, NodeId,
+        Nats,
         log::{Log, Record, Terms},
         unavailable,
     },
@@ -194,16 +194,13 @@ impl Follower {
     }
 
     fn decode(&mut self, record: &Record) -> Result<(), RecordError> {
-        let mut fields = Reader::value(&record.payload)?;
-        let (by, key) = (Some(NodeId(fields.number()?)), fields.bytes()?);
-        let value = fields.optional(Reader::bytes)?;
-        if value.is_some() {
-            self.keys.insert(key.into(), self.reading);
-        } else if self.keys.remove(key).is_none() {
+        let change = Change::read(record, self.is_live)?;
+        if change.value.is_some() {
+            self.keys.insert(change.key.into(), self.reading);
+        } else if self.keys.remove(change.key).is_none() {
             return Ok(());
         }
-        let (sequence, is_live) = (record.sequence, self.is_live);
-        self.replica.apply(Change { key, value, sequence, by, is_live });
+        self.replica.apply(change);
         Ok(())
     }
 

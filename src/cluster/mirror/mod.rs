@@ -17,10 +17,10 @@ use writer::Writer;
 
 use super::{
     Calls, Nats, NodeId,
-    log::{Log, Shape, Terms, WRITE_PATIENCE},
+    log::{Log, Record, Shape, Terms, WRITE_PATIENCE},
     subject, unavailable,
 };
-use crate::store::record::Fields;
+use crate::store::record::{Fields, Reader, RecordError};
 
 /// A node that has been away for half of this reads the whole map again.
 const TOMBSTONE_LIFETIME: Duration = Duration::from_secs(600);
@@ -227,6 +227,20 @@ impl Mirror {
         let record = Fields::value().number(self.id.0).bytes(key).optional(value, Fields::bytes);
         let terms = Terms { after, lifetime: value.is_none().then_some(TOMBSTONE_LIFETIME) };
         self.writer.push(subject::token_for(key), Bytes::from(record.done()), terms)
+    }
+}
+
+impl<'a> Change<'a> {
+    /// Reads what [`Mirror::put`] has stored.
+    pub(super) fn read(record: &'a Record, is_live: bool) -> Result<Self, RecordError> {
+        let mut fields = Reader::value(&record.payload)?;
+        Ok(Self {
+            by: Some(NodeId(fields.number()?)),
+            key: fields.bytes()?,
+            value: fields.optional(Reader::bytes)?,
+            sequence: record.sequence,
+            is_live,
+        })
     }
 }
 

@@ -72,7 +72,7 @@ impl Journal {
             changes = self.exchanges.iter().map(|(id, it)| (*id, Some(it.clone()))).collect();
         }
         let step = Fields::value().flag(is_whole).number(self.cursor).number(self.published);
-        let step = records::add_list(step, &Vec::from_iter(changes), |fields, (id, value)| {
+        let step = step.list(&changes, |fields, (id, value)| {
             records::add_exchange_id(fields, *id).optional(value.as_ref(), Fields::bytes)
         });
         let (record, parts) = shelf.pack(step.as_bytes()).await?;
@@ -90,12 +90,12 @@ impl Journal {
         Ok(true)
     }
 
-    fn replay(&mut self, step: &[u8]) -> Result<(), RecordError> {
+    pub fn replay(&mut self, step: &[u8]) -> Result<(), RecordError> {
         let fields = &mut Reader::value(step)?;
         if fields.flag()? {
             self.exchanges.clear();
         }
-        (self.cursor, self.published) = (fields.number()?, fields.number()?);
+        (self.cursor, self.published) = (fields.amount()?, fields.amount()?);
         for _ in 0..fields.number()? {
             let id = records::read_exchange_id(fields)?;
             self.set(id, fields.optional(Reader::bytes)?.map(Bytes::copy_from_slice));

@@ -55,15 +55,14 @@ impl Listing {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let fields = records::add_life(Fields::value().number(self.id), &self.life);
-        let fields = records::add_list(fields, &self.nodes, |fields, node| fields.number(node.0))
+        records::add_life(Fields::value().number(self.id), &self.life)
+            .list(&self.nodes, |fields, node| fields.number(node.0))
             .number(self.loss as u64)
-            .flag(self.has_sender);
-        let bindings: Vec<_> = self.bindings.iter().collect();
-        records::add_list(fields, &bindings, |fields, (key, binding)| {
-            records::add_binding(fields.bytes(&***key), binding)
-        })
-        .done()
+            .flag(self.has_sender)
+            .list(&self.bindings, |fields, (key, binding)| {
+                records::add_binding(fields.bytes(&**key), binding)
+            })
+            .done()
     }
 
     pub fn decode(value: &[u8]) -> Result<Self, RecordError> {
@@ -71,10 +70,10 @@ impl Listing {
         Ok(Self {
             id: value.number()?,
             life: records::read_life(value)?,
-            nodes: records::read_list(value, |value| value.number().map(NodeId))?,
+            nodes: value.list(|value| value.number().map(NodeId))?,
             loss: records::read_loss(value)?,
             has_sender: value.flag()?,
-            bindings: Bindings::from_iter(records::read_list(value, |value| {
+            bindings: Bindings::from_iter(value.list(|value| {
                 Ok((value.text()?.into(), Arc::new(records::read_binding(value)?)))
             })?),
         })

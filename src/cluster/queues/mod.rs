@@ -4,23 +4,23 @@
 //! routes it, and stores a copy for each queue in JetStream (`collecting`). A session's holder reads
 //! its copies itself (`reading`, `journal`); JetStream deals out those of the other kinds (`pulling`).
 
-mod catalog;
+pub(super) mod catalog;
 mod changing;
 mod collecting;
 mod dealer;
 mod gauge;
 mod import;
 mod janitor;
-mod journal;
+pub(super) mod journal;
 mod lane;
-mod listing;
+pub(super) mod listing;
 mod pulling;
 mod queue;
 mod reading;
 mod replies;
 mod seats;
 mod session;
-mod shelf;
+pub(super) mod shelf;
 mod tap;
 
 use std::{

@@ -42,6 +42,13 @@ pub struct Shelf<'a> {
 #[derive(Clone, Copy)]
 pub struct Parts(u64);
 
+/// What [`Shelf::pack`] makes.
+pub enum Packed<'a> {
+    Whole(&'a [u8]),
+    /// How many there are, and their name.
+    InParts(u64, Parts),
+}
+
 impl Queues {
     pub(super) fn shelf(&self, kind: Kind, id: u64) -> Shelf<'_> {
         let log = if kind == Kind::Session { &self.sessions } else { &self.jobs };
@@ -159,12 +166,11 @@ impl Shelf<'_> {
     }
 
     pub async fn unpack(self, record: &Bytes) -> Result<(Bytes, Option<Parts>), Refusal> {
-        let mut fields = Reader::value(record).map_err(unreadable)?;
-        let count = fields.number().map_err(unreadable)?;
-        if count == 0 {
-            return Ok((record.slice_ref(fields.bytes().map_err(unreadable)?), None));
-        }
-        let (parts, mut value) = (Parts(fields.number().map_err(unreadable)?), Vec::new());
+        let (count, parts) = match Packed::read(record).map_err(unreadable)? {
+            Packed::Whole(value) => return Ok((record.slice_ref(value), None)),
+            Packed::InParts(count, parts) => (count, parts),
+        };
+        let mut value = Vec::new();
         for place in 0..count {
             let key = self.part_key(parts, place);
             let part = self.queues.persist(|| self.log.last(&key)).await?;
@@ -225,6 +231,16 @@ impl Shelf<'_> {
 
     fn part_key(self, parts: Parts, place: impl std::fmt::Display) -> String {
         self.key(&format!("part.{:x}.{place}", parts.0))
+    }
+}
+
+impl<'a> Packed<'a> {
+    pub fn read(record: &'a [u8]) -> Result<Self, RecordError> {
+        let mut fields = Reader::value(record)?;
+        Ok(match fields.number()? {
+            0 => Self::Whole(fields.bytes()?),
+            count => Self::InParts(count, Parts(fields.number()?)),
+        })
     }
 }
 

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use wirehub_protocols::{Channel, Message, Qos};
 
 use crate::{
-    cluster::{NodeId, wire},
+    cluster::{NodeId, pieces::Piece, wire},
     store::record::{Fields, Reader, RecordError},
 };
 
@@ -33,22 +33,15 @@ pub struct Last {
 }
 
 /// One NATS message: a frame, or a piece of one that is too large.
-pub struct Piece {
+pub struct Packet {
     pub node: NodeId,
-    /// The frame's.
-    pub number: u64,
     /// For a run, those before it on its channel.
     pub previous: Last,
-    pub offset: usize,
-    pub total: usize,
-    pub bytes: Bytes,
+    pub piece: Piece,
 }
 
 pub fn run(messages: &[Message]) -> Vec<u8> {
-    messages
-        .iter()
-        .fold(Fields::value().number(0).number(messages.len() as u64), wire::write)
-        .done()
+    Fields::value().number(0).list(messages, wire::write).done()
 }
 
 pub fn beat(pulse: Pulse) -> Vec<u8> {
@@ -56,12 +49,10 @@ pub fn beat(pulse: Pulse) -> Vec<u8> {
 }
 
 pub fn audit(pulse: Pulse, channels: Option<Vec<(&Channel, Last)>>) -> Vec<u8> {
-    let list = |fields: Fields, channels: Vec<(&Channel, Last)>| {
-        let add = |fields: Fields, (channel, last): &(&Channel, Last)| {
-            last.write(fields.bytes(channel.as_str()))
-        };
-        channels.iter().fold(fields.number(channels.len() as u64), add)
+    let add = |fields: Fields, (channel, last): (&Channel, Last)| {
+        last.write(fields.bytes(channel.as_str()))
     };
+    let list = |fields: Fields, channels| fields.list(channels, add);
     pulse.write(Fields::value().number(2)).optional(channels, list).done()
 }
 
@@ -69,16 +60,14 @@ impl Frame {
     pub fn read(bytes: &[u8]) -> Result<Self, RecordError> {
         let fields = &mut Reader::value(bytes)?;
         match fields.number()? {
-            0 => {
-                let count = fields.number()?.max(1);
-                (0..count).map(|_| wire::read(fields)).collect::<Result<_, _>>().map(Self::Run)
-            }
+            0 => match fields.list(wire::read)? {
+                messages if messages.is_empty() => Err(RecordError::Damaged),
+                messages => Ok(Self::Run(messages)),
+            },
             1 => Pulse::read(fields).map(Self::Beat),
             2 => {
                 let list = |fields: &mut Reader<'_>| {
-                    (0..fields.number()?)
-                        .map(|_| Ok((fields.channel()?, Last::read(fields)?)))
-                        .collect()
+                    fields.list(|fields| Ok((fields.channel()?, Last::read(fields)?)))
                 };
                 Ok(Self::Audit(Pulse::read(fields)?, fields.optional(list)?))
             }
@@ -114,21 +103,17 @@ impl Last {
     }
 }
 
-impl Piece {
+impl Packet {
     pub fn write(&self) -> Bytes {
-        let head = self.previous.write(Fields::value().number(self.node.0).number(self.number));
-        head.number(self.offset as u64).number(self.total as u64).bytes(&self.bytes).done().into()
+        self.piece.write(self.previous.write(Fields::value().number(self.node.0)))
     }
 
     pub fn read(payload: &Bytes) -> Result<Self, RecordError> {
         let mut fields = Reader::value(payload)?;
         Ok(Self {
             node: NodeId(fields.number()?),
-            number: fields.number()?,
             previous: Last::read(&mut fields)?,
-            offset: fields.number()? as usize,
-            total: fields.number()? as usize,
-            bytes: payload.slice_ref(fields.bytes()?),
+            piece: Piece::read(fields, payload)?,
         })
     }
 }

@@ -8,7 +8,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
 use foldhash::HashMap;
 use futures_util::{StreamExt, stream::SelectAll};
 use tokio::sync::mpsc;
@@ -16,13 +15,13 @@ use wirehub_protocols::{Channel, Gap, Message, Pattern, Qos, Segment};
 
 use super::{
     Relay,
-    frame::{Frame, Piece},
+    frame::{Frame, Packet},
     interests::Subscription,
     trail::{Finding, Hole, Trail},
 };
 use crate::{
     broker::Broker,
-    cluster::{Calls, Nats, NodeId, calls::PROMPTLY, upstreams::Deputies, wire},
+    cluster::{Calls, Nats, NodeId, calls::PROMPTLY, pieces::Joiner, upstreams::Deputies, wire},
 };
 
 /// One fan-out's worth, which is well within an outbox.
@@ -43,10 +42,7 @@ struct Inbound {
 
 struct Sender {
     trail: Trail,
-    /// The number and offset of the last piece.
-    last: (u64, usize),
-    /// The pieces so far of that piece's frame.
-    partial: Vec<u8>,
+    joiner: Joiner,
     beat_at: Instant,
 }
 
@@ -65,7 +61,7 @@ pub async fn run(
     loop {
         // Each subscription has its own queue. The connection cannot add to them meanwhile, so all
         // that is in them, sorted, is what each node sent, in order.
-        let (mut pieces, mut stored) = (Vec::new(), Vec::new());
+        let (mut packets, mut stored) = (Vec::new(), Vec::new());
         tokio::task::unconstrained(poll_fn(|cx| {
             while let Poll::Ready(Some(subscription)) = made.poll_recv(cx) {
                 subscriptions.push(subscription);
@@ -76,42 +72,42 @@ pub async fn run(
                     stored.push(message);
                     continue;
                 }
-                match Piece::read(&message.payload) {
-                    Ok(piece) => pieces.push(piece),
+                match Packet::read(&message.payload) {
+                    Ok(packet) => packets.push(packet),
                     Err(error) => tracing::error!(%error, "cannot read a message from NATS"),
                 }
             }
-            if pieces.is_empty() && stored.is_empty() { Poll::Pending } else { Poll::Ready(()) }
+            if packets.is_empty() && stored.is_empty() { Poll::Pending } else { Poll::Ready(()) }
         }))
         .await;
-        in_order(pieces).for_each(|piece| inbound.hear(piece));
+        in_order(packets).for_each(|packet| inbound.hear(packet));
         inbound.deliver();
         inbound.relay.stored.get().inspect(|history| history.hear(&stored));
         tokio::task::yield_now().await;
     }
 }
 
-/// Sorts each node's pieces, and leaves the nodes taking turns as they did.
-fn in_order(pieces: Vec<Piece>) -> impl Iterator<Item = Piece> {
-    let turns: Vec<_> = pieces.iter().map(|piece| piece.node).collect();
+/// Sorts each node's packets, and leaves the nodes taking turns as they did.
+fn in_order(packets: Vec<Packet>) -> impl Iterator<Item = Packet> {
+    let turns: Vec<_> = packets.iter().map(|packet| packet.node).collect();
     let mut by_node = HashMap::<_, Vec<_>>::default();
-    pieces.into_iter().for_each(|piece| by_node.entry(piece.node).or_default().push(piece));
-    for pieces in by_node.values_mut() {
-        pieces.sort_by_key(|piece| Reverse((piece.number, piece.offset)));
+    packets.into_iter().for_each(|packet| by_node.entry(packet.node).or_default().push(packet));
+    for packets in by_node.values_mut() {
+        packets.sort_by_key(|packet| Reverse(packet.piece.place()));
     }
     turns.into_iter().filter_map(move |node| by_node.get_mut(&node)?.pop())
 }
 
 impl Inbound {
-    fn hear(&mut self, piece: Piece) {
-        let Piece { node, number, previous, .. } = piece;
+    fn hear(&mut self, Packet { node, previous, piece }: Packet) {
+        let number = piece.number;
         if !self.senders.contains_key(&node) {
             self.senders.retain(|_, sender| sender.beat_at.elapsed() < MEMORY);
             // So that a new node knows of this one before it takes a client.
             self.relay.outbound.send_beat();
         }
         let sender = self.senders.entry(node).or_insert_with(Sender::new);
-        let Some(bytes) = sender.complete(piece) else { return };
+        let Some(bytes) = sender.joiner.add(piece) else { return };
         let own = self.nats.losses();
         match Frame::read(&bytes) {
             Ok(Frame::Run(messages)) => {
@@ -182,24 +178,8 @@ impl Inbound {
 
 impl Sender {
     fn new() -> Self {
-        Self { trail: Trail::new(), last: (0, 0), partial: Vec::new(), beat_at: Instant::now() }
-    }
-
-    /// The frame that `piece` completes, unless it is a second copy or an earlier piece was lost.
-    fn complete(&mut self, piece: Piece) -> Option<Bytes> {
-        if (piece.number, piece.offset) <= self.last {
-            return None;
-        }
-        if std::mem::replace(&mut self.last, (piece.number, piece.offset)).0 != piece.number {
-            self.partial = Vec::new();
-        }
-        if piece.bytes.len() == piece.total {
-            return Some(piece.bytes);
-        }
-        if piece.offset == self.partial.len() {
-            self.partial.extend_from_slice(&piece.bytes);
-        }
-        (self.partial.len() == piece.total).then(|| std::mem::take(&mut self.partial).into())
+        // A frame is as large as its node's own limits allow.
+        Self { trail: Trail::new(), joiner: Joiner::new(usize::MAX), beat_at: Instant::now() }
     }
 }
 

@@ -9,10 +9,10 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use wirehub_protocols::{Channel, Message, Qos};
 
-use super::frame::{self, Last, Piece, Pulse};
+use super::frame::{self, Last, Packet, Pulse};
 use crate::{
     broker::Receipt,
-    cluster::{Nats, NodeId, subject},
+    cluster::{Nats, NodeId, pieces::Piece, subject},
 };
 
 pub const BEAT_EVERY: Duration = Duration::from_millis(250);
@@ -28,7 +28,6 @@ const REMEMBERED_CHANNELS: usize = 65_536;
 pub struct Outbound {
     id: NodeId,
     nats: Arc<Nats>,
-
     state: Mutex<State>,
     has_work: Notify,
     /// The last frame that has been written to the socket, or dropped.
@@ -60,7 +59,6 @@ impl Outbound {
         let outbound = Arc::new(Self {
             id,
             nats: nats.clone(),
-
             state: Mutex::default(),
             has_work: Notify::new(),
             flushed: watch::Sender::default(),
@@ -187,11 +185,10 @@ impl Outbound {
     async fn publish(&self, frames: Vec<Waiting>) -> anyhow::Result<()> {
         let (client, limit) = (&self.nats.client, self.nats.max_payload());
         for Waiting { subject, number, previous, frame } in frames {
-            let (subject, total) = (async_nats::Subject::from(subject), frame.len());
-            for offset in (0..total).step_by(limit) {
-                let bytes = frame.slice(offset..total.min(offset + limit));
-                let piece = Piece { node: self.id, number, previous, offset, total, bytes };
-                client.publish(subject.clone(), piece.write()).await?;
+            let subject = async_nats::Subject::from(subject);
+            for piece in Piece::cut(number, frame, limit) {
+                let packet = Packet { node: self.id, previous, piece };
+                client.publish(subject.clone(), packet.write()).await?;
             }
         }
         Ok(client.flush().await?)

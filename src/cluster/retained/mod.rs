@@ -1,7 +1,7 @@
 //! Retained values, in a mirror. Every node keeps a value and delivers it in one step, as it follows
 //! the mirror, so a new subscriber gets it either as retained or live.
 
-mod record;
+pub(super) mod record;
 mod replica;
 
 use std::{sync::Arc, time::Duration};

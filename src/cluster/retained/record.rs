@@ -82,8 +82,8 @@ impl<'a> Record<'a> {
         let mut fields = Reader::value(bytes)?;
         Ok(Self {
             id: fields.number()?,
-            version: fields.number()?,
-            kept_at: fields.number()?,
+            version: fields.amount()?,
+            kept_at: fields.amount()?,
             pieces: fields.number()?,
             body: fields.bytes()?,
         })
@@ -96,12 +96,11 @@ impl<'a> Record<'a> {
 }
 
 pub fn write_messages(messages: &[Message]) -> Vec<u8> {
-    messages.iter().fold(Fields::value().number(messages.len() as u64), wire::write).done()
+    Fields::value().list(messages, wire::write).done()
 }
 
 pub fn read_messages(body: &[u8]) -> Result<Vec<Message>, RecordError> {
-    let mut fields = Reader::value(body)?;
-    (0..fields.number()?).map(|_| wire::read(&mut fields)).collect()
+    Reader::value(body)?.list(wire::read)
 }
 
 /// Cuts one channel's messages into records.

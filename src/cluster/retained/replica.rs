@@ -26,7 +26,6 @@ const PIECE_PATIENCE_MILLIS: u64 = 120_000;
 pub struct Values {
     history: Arc<History>,
     broker: Arc<Broker>,
-
     state: Mutex<State>,
 }
 

@@ -1,7 +1,7 @@
 //! Calls that another node answers. Each is started at most once.
 
 pub(super) mod letter;
-mod offers;
+pub(super) mod offers;
 pub(super) mod post;
 
 use std::{

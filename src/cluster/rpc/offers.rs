@@ -42,7 +42,7 @@ struct Pool {
     turn: AtomicUsize,
 }
 
-struct Offer {
+pub struct Offer {
     node: NodeId,
     subject: Option<Box<str>>,
     providers: usize,
@@ -135,7 +135,7 @@ impl Observer for Offers {
 }
 
 impl Offer {
-    fn read(node: NodeId, value: &[u8]) -> Result<Self, RecordError> {
+    pub fn read(node: NodeId, value: &[u8]) -> Result<Self, RecordError> {
         let mut value = Reader::value(value)?;
         let subject = value.optional(Reader::text)?.map(Into::into);
         Ok(Self { node, subject, providers: value.number()?.clamp(1, u32::MAX.into()) as usize })

@@ -3,12 +3,17 @@
 use std::{collections::HashMap, sync::Arc};
 
 use async_nats::{Message, StatusCode};
+use bytes::Bytes;
 use tokio::sync::mpsc;
 use wirehub_protocols::Refusal;
 
 use crate::{
     broker::rpc::{InFlight, Slots},
-    cluster::{Nats, NodeId, unavailable},
+    cluster::{
+        Nats, NodeId,
+        pieces::{Joiner, Piece},
+        unavailable,
+    },
     store::record::{Fields, Reader, RecordError},
 };
 
@@ -33,10 +38,10 @@ struct Waiting {
 
 /// A node sends one parcel at a time, so one for each sender can be unfinished.
 #[derive(Default)]
-pub struct Receiver(HashMap<NodeId, (u64, Vec<u8>)>);
+pub struct Receiver(HashMap<NodeId, Joiner>);
 
 pub enum Arrival {
-    Parcel(NodeId, Vec<u8>),
+    Parcel(NodeId, Bytes),
     /// NATS knows of nobody to take the parcel with this label.
     Returned(u64),
 }
@@ -77,45 +82,31 @@ impl Receiver {
     }
 
     /// A parcel that has lost a piece is dropped whole, and its call times out.
-    pub fn add(&mut self, piece: &[u8]) -> Result<Option<Arrival>, RecordError> {
-        let mut piece = Reader::value(piece)?;
-        let (from, number) = (NodeId(piece.number()?), piece.number()?);
-        let (is_first, is_last, bytes) = (piece.flag()?, piece.flag()?, piece.bytes()?);
-        let mut parcel = match self.0.remove(&from) {
-            _ if is_first => Vec::new(),
-            Some((last, parcel)) if last.wrapping_add(1) == number => parcel,
-            _ => return Ok(None),
-        };
-        parcel.extend_from_slice(bytes);
-        if is_last {
-            return Ok(Some(Arrival::Parcel(from, parcel)));
+    pub fn add(&mut self, payload: &Bytes) -> Result<Option<Arrival>, RecordError> {
+        let mut fields = Reader::value(payload)?;
+        let (from, piece) = (NodeId(fields.number()?), Piece::read(fields, payload)?);
+        let mut joiner = self.0.remove(&from).unwrap_or_else(|| Joiner::new(MAX_PARCEL_BYTES));
+        let parcel = joiner.add(piece);
+        if joiner.is_midway() {
+            if self.0.len() == MAX_UNFINISHED {
+                self.0.clear();
+            }
+            self.0.insert(from, joiner);
         }
-        if self.0.len() == MAX_UNFINISHED {
-            self.0.clear();
-        }
-        if parcel.len() < MAX_PARCEL_BYTES {
-            self.0.insert(from, (number, parcel));
-        }
-        Ok(None)
+        Ok(parcel.map(|parcel| Arrival::Parcel(from, parcel)))
     }
 }
 
 async fn write(nats: Arc<Nats>, id: NodeId, mut parcels: mpsc::UnboundedReceiver<Waiting>) {
     let mut number = 0;
     while let Some(Waiting { to, label, bytes, _room }) = parcels.recv().await {
-        let pieces = bytes.chunks(nats.max_payload());
-        let last = pieces.len() - 1;
-        for (index, piece) in pieces.enumerate() {
-            number += 1;
-            let head =
-                Fields::value().number(id.0).number(number).flag(index == 0).flag(index == last);
+        number += 1;
+        for piece in Piece::cut(number, bytes.into(), nats.max_payload()) {
             let subject = nats.subject(format_args!("rpc.{to}.piece"));
             let back = nats.subject(format_args!("rpc.{id}.{label}"));
+            let payload = piece.write(Fields::value().number(id.0));
             // If this is lost, the caller finds that the node does not answer, or times out.
-            _ = nats
-                .client
-                .publish_with_reply(subject, back, head.bytes(piece).done().into())
-                .await;
+            _ = nats.client.publish_with_reply(subject, back, payload).await;
         }
     }
 }

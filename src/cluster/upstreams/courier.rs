@@ -88,14 +88,11 @@ async fn consign(deputy: &Deputy, buffer: &Buffer, owner: NodeId, batch: &[Outgo
 }
 
 fn pack(batch: &[Outgoing]) -> String {
-    let fields = Fields::value().number(batch.len() as u64);
-    let fields =
-        batch.iter().fold(fields, |fields, outgoing| wire::write(fields, &outgoing.message));
+    let fields = Fields::value().list(batch.iter().map(|it| &*it.message), wire::write);
     BASE64_STANDARD.encode(fields.as_bytes())
 }
 
-fn unpack(packed: &str) -> anyhow::Result<Vec<Message>> {
+pub fn unpack(packed: &str) -> anyhow::Result<Vec<Message>> {
     let bytes = BASE64_STANDARD.decode(packed)?;
-    let fields = &mut Reader::value(&bytes)?;
-    Ok((0..fields.number()?).map(|_| wire::read(fields)).collect::<Result<_, _>>()?)
+    Ok(Reader::value(&bytes)?.list(wire::read)?)
 }

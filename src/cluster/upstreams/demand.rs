@@ -55,7 +55,7 @@ impl Observer for Others {
     }
 }
 
-fn read(key: &[u8]) -> Result<(&str, Option<Channel>), RecordError> {
+pub fn read(key: &[u8]) -> Result<(&str, Option<Channel>), RecordError> {
     let mut fields = Reader::value(key)?;
     Ok((fields.text()?, fields.optional(Reader::channel)?))
 }

@@ -6,11 +6,11 @@
 //! ([`originals`]), from which the other nodes start their [`replicas`].
 
 mod calls;
-mod courier;
-mod cursors;
-mod demand;
+pub(super) mod courier;
+pub(super) mod cursors;
+pub(super) mod demand;
 mod deputy;
-mod originals;
+pub(super) mod originals;
 mod replicas;
 
 use std::sync::{Arc, Weak};

@@ -5,7 +5,7 @@
 
 mod checkpoint;
 mod keeper;
-mod record;
+pub(super) mod record;
 
 use std::sync::{Arc, OnceLock};
 

@@ -33,9 +33,9 @@ impl Head {
         let read = || -> Result<_, RecordError> {
             let mut fields = Reader::value(bytes)?;
             let head = Self {
-                logged: fields.number()?,
-                sequence: fields.number()?,
-                seq: fields.number()?,
+                logged: fields.amount()?,
+                sequence: fields.amount()?,
+                seq: fields.amount()?,
             };
             Ok((head, fields.text()?))
         };
@@ -48,7 +48,7 @@ pub fn write_effects(effects: &[Effect]) -> Bytes {
     let add = |fields: Fields, effect: &Effect| {
         fields.flag(effect.kind == UpdateKind::Delete).bytes(effect.row.as_str())
     };
-    effects.iter().fold(Fields::value().number(effects.len() as u64), add).done().into()
+    Fields::value().list(effects, add).done().into()
 }
 
 /// As the changes that would fill an empty table.
