@@ -16,10 +16,7 @@ use wirehub_protocols::{
     queues::{DelayedWill, Opened, SessionRequest, Tag},
 };
 
-use super::{
-    Pending, access,
-    consumers::{Consuming, Hold},
-};
+use super::{Pending, access, consumers::Hold};
 use crate::{
     broker::{
         Receipt,
@@ -42,7 +39,7 @@ pub struct State {
     opening: Option<Opening>,
     /// A clean session's. A lasting one's is held until the session has wound up.
     seat: Option<Seat>,
-    pub session: Option<Arc<Session>>,
+    session: Option<Arc<Session>>,
     last_declared: Option<Arc<Queue>>,
     replies: Vec<(NodeId, Message)>,
     /// Settlements that the next acknowledgement must wait for.
@@ -60,6 +57,12 @@ impl State {
         tags == [*tag]
             && positions
                 .is_some_and(|(at, last)| at.epoch == last.epoch && at.offset <= last.offset)
+    }
+}
+
+impl super::State {
+    pub(super) fn shared_session(&self) -> Option<Arc<Session>> {
+        self.shared.as_ref()?.session.clone()
     }
 }
 
@@ -138,9 +141,7 @@ impl Client {
             Tenancy::Clean(seat) => self.shared().seat = Some(seat),
             Tenancy::Lasting(session, tap, doorbell) => {
                 self.shared().session = Some(session);
-                let (active, id) = (self.active(), tap.consumer_id());
-                (active.doorbell, active.session) = (doorbell, Some(id));
-                active.consumers.insert(id, Consuming::new(Hold::Shared(Box::new(tap))));
+                self.hold_session(Hold::Shared(Box::new(tap)), doorbell);
             }
         }
         Ok(Some(opened))
