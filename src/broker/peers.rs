@@ -5,10 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use wirehub_protocols::{Channel, ConnectionId, Message, Pattern, Position, Refusal};
 
-use super::{Attach, Broker, Interest, Outbox, Published};
-
-/// Resolves when the cluster has done something, or cannot. Dropping it cancels nothing.
-pub type Receipt = BoxFuture<'static, Result<(), Refusal>>;
+use super::{Attach, Broker, Interest, Outbox, Published, Receipt};
 
 /// The rest of the cluster. No call waits.
 pub trait Peers: Send + Sync {

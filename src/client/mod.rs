@@ -28,7 +28,7 @@ use wirehub_protocols::{
 use crate::{
     access::Identity,
     admin::Marks,
-    broker::{Outbox, Published, Receipt},
+    broker::{Outbox, Published, Receipt, join_receipts},
     clock,
     core::Core,
     store::Ticket,
@@ -151,7 +151,7 @@ impl Client {
         if std::mem::take(&mut self.has_acknowledged) && !store.is_synced(self.stored) {
             self.receipts.push(store.synced(self.stored).boxed());
         }
-        (!self.receipts.is_empty()).then(|| all(std::mem::take(&mut self.receipts)))
+        join_receipts(std::mem::take(&mut self.receipts))
     }
 
     /// Back-pressure: what must finish before more is read.
@@ -167,15 +167,6 @@ impl Client {
         self.leave_queues();
         self.remove_all_subscriptions();
     }
-}
-
-fn all(receipts: Vec<Receipt>) -> Receipt {
-    Box::pin(async move {
-        for receipt in receipts {
-            receipt.await?;
-        }
-        Ok(())
-    })
 }
 
 impl Drop for Client {

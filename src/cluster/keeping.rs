@@ -159,7 +159,7 @@ impl Keeping {
     }
 
     async fn step(&self, channel: &Channel, mut messages: Vec<Message>) -> Result<(), Refusal> {
-        let Cluster { history, retained, relay, .. } = &*self.cluster;
+        let Cluster { history, retained, relay, queues, .. } = &*self.cluster;
         let mut offsets = None;
         let (stored, outcome) = if let Some(channel) = history.channel(channel) {
             let appended = channel.append(&mut messages).await;
@@ -180,7 +180,7 @@ impl Keeping {
         }
         let mut rest = messages.split_off(stored);
         rest.retain_mut(|message| !self.is_kept(message) || make_plain(message));
-        let mut receipts = Vec::from_iter(self.cluster.collect(&messages));
+        let mut receipts = Vec::from_iter(queues.collect(&messages));
         receipts.extend(self.cluster.pass_on(&rest));
         drop(self.broker.deliver_here(&mut rest));
         futures_util::future::try_join_all(receipts).await?;

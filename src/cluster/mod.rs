@@ -114,8 +114,8 @@ impl Cluster {
             rpc,
             upstreams,
         });
-        let keeping = cluster.keeping.get_or_init(|| Keeping::new(&cluster, broker));
-        broker.join(Arc::new(publishing::Publishing::new(&cluster, keeping.clone())));
+        cluster.keeping.get_or_init(|| Keeping::new(&cluster, broker));
+        broker.join(cluster.clone());
         Ok(Some(cluster))
     }
 
@@ -136,14 +136,13 @@ impl Cluster {
 
     /// Gives plain messages to the queues that collect them, and to the other nodes.
     fn pass_on(&self, messages: &[Message]) -> impl Iterator<Item = Receipt> + use<> {
-        let collected = self.collect(messages);
+        let collected = self.queues.collect(messages);
         let relayed = self.relay.send(messages, collected.is_some());
         collected.into_iter().chain(relayed)
     }
 
-    /// Gives stored messages to the queues that collect them.
-    pub fn collect(&self, messages: &[Message]) -> Option<Receipt> {
-        self.queues.collect(messages)
+    fn keeping(&self) -> &Arc<Keeping> {
+        self.keeping.get().expect("it is set before anything else has the cluster")
     }
 
     pub fn depend_on(&self, condition: Condition) {
@@ -167,9 +166,7 @@ impl Cluster {
     /// Sends what is left and gives up every claim, so that the others need not wait for a lease.
     pub async fn leave(&self) {
         if self.nats.check().is_ok() {
-            if let Some(keeping) = self.keeping.get() {
-                _ = tokio::time::timeout(LEAVE_PATIENCE, keeping.drained()).await;
-            }
+            _ = tokio::time::timeout(LEAVE_PATIENCE, self.keeping().drained()).await;
             let leaving = async { tokio::join!(self.relay.flush(), self.claims.leave()) };
             _ = tokio::time::timeout(LEAVE_PATIENCE, leaving).await;
         }

@@ -12,13 +12,16 @@ use std::{
 
 use futures_util::future::BoxFuture;
 use tokio::time::sleep_until;
-use wirehub_protocols::{CloseReason, Flow, Protocol, Refusal, websocket};
+use wirehub_protocols::{CloseReason, Flow, Protocol, websocket};
 
 use super::{
     link::{Link, Transport},
     liveness::Liveness,
 };
-use crate::client::{Answer, Client};
+use crate::{
+    broker::{Receipt, join_receipts},
+    client::{Answer, Client},
+};
 
 pub struct Connection {
     pub client: Client,
@@ -29,7 +32,7 @@ pub struct Connection {
     /// Nor while a login or a subscription is being decided.
     answer: Option<BoxFuture<'static, Answer>>,
     /// Nothing is read or written until this is ready: an acknowledgement waits for the disk or the cluster.
-    sync: Option<BoxFuture<'static, Result<(), Refusal>>>,
+    sync: Option<Receipt>,
     blocked_since: Option<Instant>,
     /// The bytes read for a batch that is not yet complete.
     gathered: usize,
@@ -209,10 +212,7 @@ impl Connection {
     /// is not yet true.
     fn poll_sync(&mut self, cx: &mut Context<'_>) -> Poll<Flow> {
         if let Some(receipt) = self.client.settle() {
-            self.sync = Some(match self.sync.take() {
-                Some(earlier) => Box::pin(async { earlier.await.and(receipt.await) }),
-                None => receipt,
-            });
+            self.sync = join_receipts(self.sync.take().into_iter().chain([receipt]));
         }
         let Some(sync) = &mut self.sync else { return Poll::Ready(Ok(())) };
         self.liveness.hear(Instant::now());

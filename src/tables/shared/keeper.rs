@@ -114,7 +114,7 @@ impl Keeper {
         };
         let done = jobs.iter_mut().zip(&outcomes).filter(|(_, outcome)| outcome.is_ok());
         let mut others = done.flat_map(|(job, _)| std::mem::take(&mut job.others)).collect();
-        let mut receipts = Vec::from_iter(shared.cluster.collect(&messages));
+        let mut receipts = Vec::from_iter(shared.cluster.queues.collect(&messages));
         receipts.extend(shared.broker.publish(&mut others).take_receipts());
         tokio::spawn(async move {
             // One that does not answer is cut off, and catches up when it is back.
