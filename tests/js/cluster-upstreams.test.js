@@ -16,6 +16,8 @@ import { assertError, feed } from "./support/exchange.js";
 import { follow, refusalOf, temporaryFile, watchStatus } from "./support/feeds.js";
 import { BINARY, OPEN, startHub } from "./support/hub.js";
 import { until } from "./support/inbox.js";
+import { call, classicHub } from "./support/links.js";
+import * as mqtt from "./support/mqtt.js";
 import { openDataset, openSgc } from "./support/sgc.js";
 import { bridgeOf, feedOf, reconfigure, startPeer, stir } from "./support/upstreams.js";
 import { startVenue } from "./support/venue.js";
@@ -239,22 +241,52 @@ describe("a feed in a cluster", { concurrency: true }, () => {
     const venue = await startBinanceApi(t);
     const hubs = await startInTurn(t, 2, OPEN + feed("spot", "binance-spot", venue));
     const token = await hubs[1].token({ sub: "ann", call: ["spot.*"] });
-    const call = async (hub, method, params, headers = { authorization: `Bearer ${token}` }) => {
+    const order = async (hub, method, params, headers = { authorization: `Bearer ${token}` }) => {
       const response = await fetch(`${hub.http}/api/call`, { method: "POST", headers, body: JSON.stringify({ method, params }) });
       return { status: response.status, ...(await response.json()) };
     };
-    assert.equal((await call(hubs[1], "spot.NewOrder", ORDER)).status, 200);
+    assert.equal((await order(hubs[1], "spot.NewOrder", ORDER)).status, 200);
     await until(() => /trade call done.*caller="ann"/.test(hubs[0].output()), "the audit line");
-    assertError(await call(hubs[1], "spot.NewOrder", ORDER, {}), 403, /not allowed/);
+    assertError(await order(hubs[1], "spot.NewOrder", ORDER, {}), 403, /not allowed/);
 
     venue.requests.length = 0;
     venue.script.push(() => hubs[0].kill());
-    const outcome = await call(hubs[1], "spot.NewOrder", ORDER);
+    const outcome = await order(hubs[1], "spot.NewOrder", ORDER);
     const [{ params }, ...again] = venue.requests;
     assertError(outcome, 504, new RegExp(`^outcome unknown: .*newClientOrderId "${params.newClientOrderId}"`));
-    assertError(await call(hubs[1], "spot.NewOrder", ORDER), 503, /unavailable|no node/);
+    assertError(await order(hubs[1], "spot.NewOrder", ORDER), 503, /unavailable|no node/);
     assert.deepEqual([again, venue.requests.length], [[], 1]);
     await until(() => /trade call in doubt.*caller="ann"/.test(hubs[1].output()), "the audit line");
+  });
+
+  test("opens one account stream for those on any node whose grant spells it out, and again after a move", async (t) => {
+    const venue = await startBinanceApi(t);
+    const hubs = await startInTurn(t, 3, OPEN + feed("spot", "binance-spot", venue));
+    assert.match(await refusalOf(hubs[1], "spot.account.executionReport"), /not allowed/);
+    const [token, stranger] = [await hubs[1].token({ sub: "ann", subscribe: ["spot.account.#"] }), await listen(t, hubs[2], "#")];
+    const accounts = [];
+    for (const hub of hubs.slice(1)) {
+      const client = await mqtt.connect(t, hub, { username: "ann", password: token });
+      await client.subscribeAsync("spot/account/#");
+      accounts.push(client.inbox.items);
+      await until(() => mqtt.texts(accounts.at(-1)).some((text) => JSON.parse(text).state === "live"), "a live account");
+    }
+    const report = async (i) => {
+      const event = { e: "executionReport", i };
+      (await venue.streams.next()).say({ event });
+      await until(() => accounts.every((heard) => mqtt.texts(heard).includes(JSON.stringify(event))), "the report on each node");
+    };
+    await report(1);
+    hubs[0].child.kill("SIGTERM");
+    await report(2);
+    for (const heard of accounts) {
+      const said = mqtt.texts(heard).map((text) => JSON.parse(text)).map(({ state, i }) => i ?? state);
+      assert.deepEqual(said.filter(Number.isInteger), [1, 2]);
+      assert.ok(said.slice(said.indexOf(1), said.indexOf(2)).includes("down"), `${said}`);
+    }
+    await hubs[1].publish("marker", "end");
+    for (let channel; channel !== "marker"; ) assert.doesNotMatch(({ channel } = await stranger.next()).channel, /account/);
+    assert.deepEqual(venue.streams.items, []);
   });
 });
 
@@ -280,6 +312,47 @@ describe("a bridge in a cluster", { concurrency: true }, () => {
     const from = (start) => peer.received.items.filter((text) => text.startsWith(start));
     assert.deepEqual([from("o"), from("p"), from("q"), peer.sockets.size], [["own"], texts("p", 150), texts("q", 151), 1]);
   });
+
+  test("answers each node's calls over one connection, also after a move", async (t) => {
+    const server = await classicHub(t);
+    const hubs = await startInTurn(t, 3, `${ACCESS}[[bridges]]\nname = "b"\nkind = "signalr-classic"\n${server.config()}`);
+    const status = await watchStatus(t, hubs[2], "b");
+    const echo = async (hub, value) => assert.deepEqual(await call(hub, "Invoke", { method: "Echo", arguments: [value] }), { status: 200, result: [value] });
+    await status.reaches("live");
+    for (const [place, hub] of hubs.entries()) await echo(hub, place);
+    assert.equal((await call(hubs[2], "Invoke", { method: "Fail" })).error.message, "it failed");
+    assert.equal((await call(hubs[2], "Unknown", {})).status, 404);
+    assert.equal(server.sockets.size, 1);
+
+    hubs[0].child.kill("SIGTERM");
+    await status.reaches("down", /moving to another node/);
+    await status.reaches("live");
+    await echo(hubs[2], "moved");
+    assert.deepEqual(server.calls.items.flatMap(([, values]) => values), [0, 1, 2, "moved"]);
+  });
+
+  for (const [kind, filter] of Object.entries({ mqtt: "room/#", stomp: "/topic/room.#" })) {
+    test(`of the kind ${kind} has each message of a channel that is mapped both ways once, also after a move`, async (t) => {
+      const far = await startHub(t);
+      const keys = `url = "${far.ws}/${kind}"\nsubscribe = ["${filter}"]
+        inward = [{ from = "room.#", to = "chat.#" }]
+        outward = [{ from = "chat.#", to = "room.#" }]`;
+      const hubs = await startInTurn(t, 3, `${ACCESS}[[bridges]]\nname = "b"\nkind = "${kind}"\n${keys}`);
+      const status = await watchStatus(t, hubs[2], "b");
+      const listeners = [await listen(t, far, "room.#"), await listen(t, hubs[1], "chat.#"), await listen(t, hubs[2], "chat.#")];
+      const bothWays = async (round) => {
+        await status.reaches("live");
+        for (const [place, [hub, channel]] of [[hubs[1], "chat.a"], [hubs[2], "chat.a"], [far, "room.a"]].entries()) {
+          await hub.publish(channel, `${round} ${place}`);
+          for (const heard of listeners) assert.equal((await heard.next()).data, `${round} ${place}`);
+        }
+      };
+      await bothWays("before");
+      hubs[0].child.kill("SIGTERM");
+      await status.reaches("down", /moving to another node/);
+      await bothWays("after");
+    });
+  }
 
   test("goes on in a durable channel from where a single node, and then its last owner, had come", async (t) => {
     const peer = await startPeer(t);
