@@ -36,7 +36,7 @@ impl ClusterCommand {
         // A node like any other, but one that takes no client and runs no feed.
         let core = Core::new(config)?;
         let cluster = core.cluster.as_ref().context("the cluster did not start")?;
-        cluster.settle_in().await;
+        cluster.settle_in().await?;
         cluster.check()?;
         let imported = import(&store, &core).await;
         cluster.leave().await;

@@ -91,7 +91,7 @@ async fn serve(command: Serve, config: Config) -> anyhow::Result<()> {
     let core = Core::new(config)?;
     core.observe();
     if let Some(cluster) = &core.cluster {
-        cluster.settle_in().await;
+        cluster.settle_in().await?;
     }
     Upstreams::start(&core).await?;
     let server = Server::start(&core)?;

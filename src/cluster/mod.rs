@@ -149,18 +149,21 @@ impl Cluster {
         self.conditions.write().push(condition);
     }
 
-    /// Waits for this node to be ready, unless NATS is plainly away.
-    pub async fn settle_in(&self) {
+    /// Waits for this node to be ready, unless NATS is plainly away. Fails if it never can be.
+    pub async fn settle_in(&self) -> Result<(), Refusal> {
         let ready = async {
             while self.check().is_err() && self.nats.losses() < 3 {
+                self.mirrors.check_format()?;
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
+            Ok::<_, Refusal>(())
         };
-        _ = tokio::time::timeout(START_PATIENCE, ready).await;
+        tokio::time::timeout(START_PATIENCE, ready).await.unwrap_or(Ok(()))?;
         match self.check() {
             Ok(()) => tracing::info!(node = %self.id, "joined the cluster"),
             Err(cause) => tracing::warn!(%cause, "serving without the cluster until it answers"),
         }
+        Ok(())
     }
 
     /// Sends what is left and gives up every claim, so that the others need not wait for a lease.

@@ -1,6 +1,7 @@
 //! One JetStream stream. It is read without consumers, so a reader has no state in NATS to lose.
 
 mod appending;
+mod format;
 mod reading;
 
 use std::{
@@ -14,6 +15,7 @@ use async_nats::jetstream::{
     response::Response,
     stream::{self, DiscardPolicy, RawMessage, Republish, StorageType},
 };
+pub use format::check_format;
 pub use reading::Record;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::json;
@@ -154,6 +156,7 @@ impl Log {
             max_age: max_age.unwrap_or_default(),
             discard: DiscardPolicy::Old,
             duplicate_window,
+            metadata: format::metadata(),
             allow_direct: true,
             allow_message_ttl: true,
             republish: is_live.then(|| Republish {

@@ -19,7 +19,7 @@ use super::{Change, Health, Mirror, Progress, Replica, TOMBSTONE_LIFETIME};
 use crate::{
     cluster::{
         Nats,
-        log::{Log, Record, Terms},
+        log::{Log, Record, Terms, check_format},
         unavailable,
     },
     store::record::{Fields, Reader, RecordError},
@@ -109,7 +109,10 @@ impl Follower {
     /// Catches up with the stream, which may have been lost and made again.
     async fn check(&mut self) -> Result<(), Refusal> {
         let log = &self.mirror.log;
-        let (epoch, end) = (epoch_of(log).await?, log.state().await?.last_sequence);
+        let (epoch, stream) = (epoch_record(log).await?, log.info().await?);
+        self.mirror.note_format(check_format(&stream.config))?;
+        let epoch = Reader::value(&epoch.payload).and_then(|mut fields| fields.number());
+        let (epoch, end) = (epoch.map_err(unavailable)?, stream.state.last_sequence);
         if epoch != self.progress.epoch
             || end < self.progress.sequence
             || self.checked_at.elapsed() > TOMBSTONE_LIFETIME / 2
@@ -210,12 +213,10 @@ impl Follower {
     }
 }
 
-async fn epoch_of(log: &Log) -> Result<u64, Refusal> {
+async fn epoch_record(log: &Log) -> Result<Record, Refusal> {
     loop {
         if let Some(record) = log.last(EPOCH).await? {
-            return Reader::value(&record.payload)
-                .and_then(|mut fields| fields.number())
-                .map_err(unavailable);
+            return Ok(record);
         }
         let drawn = Fields::value().number(rand::random_range(1..u64::MAX)).done();
         let if_first = Terms { after: Some(0), lifetime: None };

@@ -5,7 +5,7 @@ mod writer;
 
 use std::{
     collections::HashMap,
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::{Duration, Instant},
 };
 
@@ -43,6 +43,8 @@ pub struct Mirror {
     writer: Writer,
     progress: watch::Sender<Progress>,
     health: Mutex<Health>,
+    /// Set for good once the stream has a later format than this node knows.
+    too_new: OnceLock<Refusal>,
     /// Asks the follower to look at the stream now.
     nudge: Notify,
     /// How far all nodes are known to be. Its lock lets one round of asking serve all who wait.
@@ -120,6 +122,7 @@ impl Mirrors {
             writer: Writer::default(),
             progress: watch::Sender::default(),
             health: Mutex::default(),
+            too_new: OnceLock::new(),
             nudge: Notify::new(),
             shared: Default::default(),
         });
@@ -131,6 +134,11 @@ impl Mirrors {
 
     pub(super) fn check(&self) -> Result<(), Refusal> {
         self.by_kind.read().values().try_for_each(|mirror| mirror.check())
+    }
+
+    /// Unlike the rest of [`Self::check`], waiting does not mend this.
+    pub(super) fn check_format(&self) -> Result<(), Refusal> {
+        self.by_kind.read().values().try_for_each(|mirror| mirror.check_format())
     }
 
     /// Whether each has been held against its stream since NATS may last have dropped something.
@@ -211,11 +219,25 @@ impl Mirror {
     }
 
     pub fn check(&self) -> Result<(), Refusal> {
+        self.check_format()?;
         let health = self.health.lock();
         match health.checked_at {
             Some(checked_at) if checked_at.elapsed() < TRUST => Ok(()),
             _ => Err(health.refusal(self.kind)),
         }
+    }
+
+    fn check_format(&self) -> Result<(), Refusal> {
+        self.too_new.get().cloned().map_or(Ok(()), Err)
+    }
+
+    fn note_format(&self, verdict: Result<(), Refusal>) -> Result<(), Refusal> {
+        if let Err(cause) = verdict
+            && self.too_new.set(cause.clone()).is_ok()
+        {
+            tracing::error!(%cause, "this node can no longer take part in the cluster");
+        }
+        self.check_format()
     }
 
     fn write(
