@@ -1,4 +1,4 @@
-// Writes a store with every kind of record, as the baseline of the binary's version:
+// Writes a hub's store and a cluster's streams with every kind of record, as the baseline of the binary's version:
 //
 //   mkdir tests/baseline/VERSION && cp tests/baseline/0.1.0/wirehub.toml tests/baseline/VERSION
 //   cargo build && node tests/baseline/write.js
@@ -12,8 +12,10 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { gzipSync } from "node:zlib";
 
-import { BASELINES, BYTES, DURABLE, lasting, PROPERTIES, ROWS, startOn, UNRELEASED_ID, wirehub } from "../js/support/baseline.js";
+import { BASELINES, BYTES, DURABLE, LARGE, lasting, PROPERTIES, ROWS, SMALL_PAYLOADS, startOn, UNRELEASED_ID, wirehub } from "../js/support/baseline.js";
+import { startNats } from "../js/support/cluster.js";
 import { until } from "../js/support/inbox.js";
+import { dump, openJetStream } from "../js/support/jetstream.js";
 import { scratchFolder } from "../js/support/load.js";
 import * as mqtt from "../js/support/mqtt.js";
 import { openSgc, rest } from "../js/support/sgc.js";
@@ -92,16 +94,51 @@ const WRITERS = {
   },
 };
 
-test("writing the baseline", async (t) => {
-  const baseline = join(BASELINES, (await wirehub(["--version"])).stdout.trim().split(" ")[1]);
-  assert.ok(!existsSync(join(baseline, "hub.backup")), `${baseline} is written already`);
-  const [data, facts] = [await scratchFolder(t), {}];
-  const hub = await startOn(t, baseline, data);
-  for (const write of Object.values(WRITERS)) await write(t, hub, facts);
+// What only a cluster has: records in pieces, and a table's checkpoint with a change after it.
+const CLUSTER_WRITERS = {
+  async pieces(t, hub) {
+    const client = await mqtt.connect(t, hub);
+    await client.publishAsync("kept/large", LARGE, { qos: 1, retain: true });
+    await client.publishAsync("orders/large", LARGE, { qos: 1 });
+    await hub.bridged.next();
+    await stomp.send(await stomp.connect(t, hub), "/queue/large", LARGE);
+  },
+
+  async table(t, hub, facts, { api }) {
+    const tables = async () => (await api("STREAM.INFO.wirehub_tables", { subjects_filter: ">" })).state;
+    const hasCheckpoint = async () => Object.keys((await tables()).subjects).some((subject) => subject.endsWith(".whole"));
+    do assert.equal((await rest(hub, "POST", [ROWS[0]])).status, 200);
+    while (!(await hasCheckpoint()));
+    await until(async () => (await tables()).messages < 100, "the changes before the checkpoint to go");
+    assert.equal((await rest(hub, "POST", ROWS.slice(1))).status, 200);
+  },
+};
+
+const baseline = join(BASELINES, (await wirehub(["--version"])).stdout.trim().split(" ")[1]);
+const unlessWritten = (file) => ({ skip: existsSync(join(baseline, file)) && `${file} is written already` });
+
+/** Has `writers` fill `hub`, stops it, and resolves to what a test cannot know beforehand. */
+async function fill(t, hub, writers, jetStream) {
+  const facts = {};
+  for (const write of Object.values(writers)) await write(t, hub, facts, jetStream);
   hub.child.kill("SIGTERM");
   assert.deepEqual(await hub.exited, [0, null]);
+  return facts;
+}
 
+test("writing a single hub's baseline", unlessWritten("hub.backup"), async (t) => {
+  const data = await scratchFolder(t);
+  const facts = await fill(t, await startOn(t, baseline, data), WRITERS);
   await writeFile(join(baseline, "wirehub.redb.gz"), gzipSync(await readFile(join(data, "wirehub.redb")), { level: 9 }));
   await writeFile(join(baseline, "facts.json"), `${JSON.stringify(facts, null, 2)}\n`);
   await wirehub(["backup", join(baseline, "hub.backup"), "--data-dir", data]);
+});
+
+test("writing a cluster's baseline", unlessWritten("jetstream.json"), async (t) => {
+  const [server] = await startNats(t, { config: SMALL_PAYLOADS });
+  const [jetStream, hub] = [await openJetStream(t, server), await startOn(t, baseline, await scratchFolder(t), server)];
+  const facts = await fill(t, hub, { ...WRITERS, ...CLUSTER_WRITERS }, jetStream);
+  const text = JSON.stringify({ facts, streams: await dump(jetStream) }, null, 1);
+  // A line for each message.
+  await writeFile(join(baseline, "jetstream.json"), `${text.replace(/\[\n +\d+,\n.*?\n +\]/gs, (message) => message.replace(/\n */g, ""))}\n`);
 });

@@ -9,8 +9,10 @@ import { gunzipSync } from "node:zlib";
 
 import { connect as connectMqtt } from "mqtt";
 
-import { BASELINES, BYTES, DURABLE, lasting, PROPERTIES, ROWS, startOn, UNRELEASED_ID, wirehub } from "./support/baseline.js";
+import { BASELINES, BYTES, DURABLE, LARGE, lasting, PROPERTIES, ROWS, startOn, UNRELEASED_ID, wirehub } from "./support/baseline.js";
+import { startCluster, startNats, untilReady } from "./support/cluster.js";
 import { Inbox, until } from "./support/inbox.js";
+import { load, openJetStream } from "./support/jetstream.js";
 import { scratchFolder } from "./support/load.js";
 import * as mqtt from "./support/mqtt.js";
 import { openSgc, rest } from "./support/sgc.js";
@@ -104,6 +106,17 @@ const CONTENTS = {
   },
 };
 
+const CLUSTER_CONTENTS = {
+  async "a retained value, a channel's history and a job that are in pieces"(t, hub) {
+    const client = await stomp.connect(t, hub);
+    await stomp.subscribe(client, "/topic/kept.large");
+    await stomp.subscribe(client, "/queue/large");
+    assert.deepEqual(await stomp.bodies(client, 2), [LARGE, LARGE]);
+    const { messages } = await (await fetch(`${hub.http}/api/history?channel=orders.large`)).json();
+    assert.deepEqual(messages.map(({ data }) => data), [LARGE]);
+  },
+};
+
 for (const version of readdirSync(BASELINES).filter((name) => /^\d/.test(name))) {
   for (const [form, unpack] of Object.entries(FORMS)) {
     test(`the ${form} of ${version} still has`, async (t) => {
@@ -114,4 +127,27 @@ for (const version of readdirSync(BASELINES).filter((name) => /^\d/.test(name)))
       for (const [what, find] of Object.entries(CONTENTS)) await t.test(what, (t) => find(t, hub, facts));
     });
   }
+
+  test(`the cluster of ${version} still has`, async (t) => {
+    const [baseline, [server]] = [join(BASELINES, version), await startNats(t)];
+    const { facts, streams } = JSON.parse(await readFile(join(baseline, "jetstream.json"), "utf8"));
+    await load(await openJetStream(t, server), streams);
+    const hub = await startOn(t, baseline, await scratchFolder(t), server);
+    for (const [what, find] of Object.entries({ ...CONTENTS, ...CLUSTER_CONTENTS })) await t.test(what, (t) => find(t, hub, facts));
+  });
 }
+
+test("once JetStream has a later format, a node is unready and none starts", async (t) => {
+  const { hubs: [hub], servers: [server], addHub } = await startCluster(t, { hubs: 1 });
+  const { api } = await openJetStream(t, server);
+  const { config } = await api("STREAM.INFO.wirehub_retained");
+  const [format, later] = [config.metadata.wirehub_format, `${Number(config.metadata.wirehub_format) + 1}`];
+  await api("STREAM.UPDATE.wirehub_retained", { ...config, metadata: { wirehub_format: later } });
+  const cause = `the stream wirehub_retained has format ${later}, which is newer than this wirehub's ${format}: upgrade wirehub`;
+
+  await untilReady(hub, false);
+  assert.match(await (await fetch(`${hub.http}/readyz`)).text(), new RegExp(cause));
+  const refused = await hub.publish("kept", "new", { retain: true });
+  assert.deepEqual([refused.status, (await refused.text()).includes(cause)], [503, true]);
+  await assert.rejects(addHub(), new RegExp(`did not start[^]*${cause}`));
+});

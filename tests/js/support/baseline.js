@@ -8,6 +8,7 @@ import { promisify } from "node:util";
 
 import { WebSocketServer } from "ws";
 
+import { untilReady } from "./cluster.js";
 import { BINARY, ROOT, startHub } from "./hub.js";
 import { Inbox } from "./inbox.js";
 
@@ -26,21 +27,26 @@ export const ROWS = [
 ];
 export const DURABLE = { id: "audit", durable: "true", "auto-delete": "false" };
 export const UNRELEASED_ID = 7;
+/** The NATS that a cluster's baseline is written on takes less than `LARGE` at once. */
+export const SMALL_PAYLOADS = "max_payload: 2048";
+export const LARGE = Array.from({ length: 400 }, (_, place) => place).join(" ");
 
 /** MQTT.js's options for a session that never ends. */
 export const lasting = (clientId) => ({ clientId, clean: false, properties: { sessionExpiryInterval: 0xffff_ffff } });
 
 export const wirehub = (words, env) => promisify(execFile)(BINARY, words, { env: { ...process.env, ...env } });
 
-/** A hub with the configuration in `baseline` and the folder `data`. `bridged` is what its bridge sends. */
-export async function startOn(t, baseline, data) {
+/** A hub with the configuration in `baseline` and the folder `data`, or on the NATS `server`. `bridged` is what its bridge sends. */
+export async function startOn(t, baseline, data, server) {
   const bridged = new Inbox();
   const far = new WebSocketServer({ host: "127.0.0.1", port: 0 });
   far.on("connection", (socket) => socket.on("message", (frame) => bridged.push(String(frame))).on("error", () => {}));
   t.after(() => far.close());
   await once(far, "listening");
   const env = { BASELINE_DATA: data, BASELINE_BRIDGE: `ws://127.0.0.1:${far.address().port}` };
+  if (server) env.WIREHUB_CLUSTER__NATS_URL = `nats://127.0.0.1:${server.port}`;
   const hub = await startHub(t, await readFile(join(baseline, "wirehub.toml"), "utf8"), { env });
+  await untilReady(hub);
   const token = async (...flags) => (await wirehub(["token", "--config", join(hub.folder, "wirehub.toml"), ...flags], env)).stdout.trim();
   return { ...hub, bridged, token };
 }
