@@ -76,7 +76,7 @@ test("a trusted peer names its client with the PROXY protocol", async (t) => {
 
 test("the recipe for nginx carries every transport, and the client's address", async (t) => {
   const [hub, { ca, files }] = [await startHub(t, TRUSTING.replace("localhost", "127.0.0.1")), await authority(t)];
-  const { port } = await startNginx(t, (address) =>
+  const { port, output } = await startNginx(t, (address) =>
     readFileSync(join(ROOT, "config/nginx/wirehub.conf"), "utf8")
       .replace("127.0.0.1:8080", `127.0.0.1:${hub.port}`)
       .replace("listen 443", `listen ${address}`)
@@ -100,4 +100,10 @@ test("the recipe for nginx carries every transport, and the client's address", a
   assert.equal((await fetch(`${front.http}/metrics`)).status, 404);
   const options = { localAddress: "127.0.0.2" };
   assert.equal(await seenAs(t, hub, `wss://127.0.0.1:${port}`, "192.0.2.66", options), "127.0.0.2");
+
+  hub.child.kill("SIGKILL");
+  await hub.exited;
+  // nginx logs before it answers, so the second answer follows whatever it logged for the first.
+  for (const path of ["sgc?access_token=made-up", "healthz"]) assert.equal((await fetch(`${front.http}/${path}`)).status, 502);
+  assert.doesNotMatch(output(), /made-up/);
 });
