@@ -146,3 +146,12 @@ test("on request each line of the log is JSON, whatever a client says", async (t
     assert.ok(line.subject.includes(JSON.stringify(sub)) && Date.parse(line.timestamp));
   }
 });
+
+test("a misspelled log level is refused, and an empty one is the default", async (t) => {
+  await assert.rejects(startHub(t, OPEN, { env: { WIREHUB_LOG: "warning" } }), /"warning" is not a log filter.*\s*.*a level is off, error, warn/);
+  for (const filter of ["", "off, wirehub::telemetry=warn"]) {
+    const hub = await startHub(t, OPEN, { env: { WIREHUB_LOG: filter } });
+    await hub.publish("private-a", "x");
+    await until(() => hub.output().includes("refused a publication"), "the warning");
+  }
+});
