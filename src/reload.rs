@@ -44,7 +44,10 @@ impl Reloader {
                 let is_live = |key: &&str| is_live(key) && (keeps_tls || !key.starts_with("tls."));
                 let changed = new.written.differences(&self.applied.written);
                 let changed: Vec<_> = changed.filter(is_live).collect();
-                let waiting = new.written.differences(&self.core.config.written);
+                // An app that is removed has stopped.
+                let running =
+                    self.core.config.written.without_removed(&new.written, "pusher.apps", "id");
+                let waiting = new.written.differences(&running);
                 let keys: Vec<_> = waiting.filter(|key| !is_live(key)).collect();
                 if !keys.is_empty() {
                     tracing::warn!(?keys, "these keys have changed, but need a restart");

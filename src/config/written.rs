@@ -18,6 +18,30 @@ impl Written {
         changed.chain(removed).map(|(key, _)| &**key)
     }
 
+    /// This without the items of `list` whose `id` no item of `later` has. The rest move up, as
+    /// they have there.
+    pub fn without_removed(&self, later: &Self, list: &str, id: &str) -> Self {
+        let ids = |of: &Self| {
+            let each = (0..).map_while(|index| of.0.get(&format!("{list}[{index}].{id}")).cloned());
+            each.collect::<Vec<_>>()
+        };
+        let staying = ids(later);
+        let is_kept: Vec<_> = ids(self).iter().map(|id| staying.contains(id)).collect();
+        let place = |key: &str| {
+            let (index, rest) = key.strip_prefix(list)?.strip_prefix('[')?.split_once(']')?;
+            Some((is_kept.get(..=index.parse().ok()?)?, rest.to_owned()))
+        };
+        let entries = self.0.iter().filter_map(|(key, value)| match place(key) {
+            Some(([.., false], _)) => None,
+            Some(([earlier @ .., _], rest)) => {
+                let index = earlier.iter().filter(|is_kept| **is_kept).count();
+                Some((format!("{list}[{index}]{rest}"), value.clone()))
+            }
+            _ => Some((key.clone(), value.clone())),
+        });
+        Self(entries.collect())
+    }
+
     pub(super) fn of(root: &DeValue<'_>) -> Self {
         let mut written = Self::default();
         written.add(String::new(), root);

@@ -46,6 +46,13 @@ test("a reload applies limits to open connections, and names what needs a restar
   assert.deepEqual([await retain("a"), await retain("b")], [200, 429]);
 });
 
+test("removing a Pusher app needs no restart, though the others move up", async (t) => {
+  const app = (id) => `[[pusher.apps]]\nid = "${id}"\nkey = "${id}"\nsecret = "s"\nprefix = "${id}"\n`;
+  const hub = await startHub(t, app("a") + app("b"));
+  assert.doesNotMatch(await reload(hub, app("b")), /restart/);
+  assert.match(await reload(hub, `${app("b")}client_events = true`), /need a restart keys=\["pusher.apps\[0\].client_events"\]/);
+});
+
 test("SIGTERM delivers what is queued, and tells each client to reconnect", async (t) => {
   const hub = await startHub(t, `${OPEN}\n[limits]\ndrain_seconds = 600`);
   const behind = await pausedBehind(t, hub, 12);
