@@ -1,7 +1,7 @@
 // The live tail of a channel or wildcard, and a box to publish from.
 import { listen, send } from "./api.js";
 import { button, el, fill, form, input, set, submitButton, update } from "./dom.js";
-import { bytes, clock, count } from "./format.js";
+import { clock, count } from "./format.js";
 import { Notice, attempt, badge, card, empty, messageOf, name } from "./widgets.js";
 const SHOWN_MESSAGES = 100;
 const SHOWN_CHARACTERS = 2000;
@@ -96,7 +96,7 @@ function isJson(text) {
 }
 function entry({ channel, data, event, encoding, retained }, time) {
     const text = typeof data === "string" ? data : JSON.stringify(data);
-    const notes = [event, encoding, retained && "retained", text.length > SHOWN_CHARACTERS && `the start of ${bytes(text.length)}`];
+    const notes = [event, encoding, retained && "retained", text.length > SHOWN_CHARACTERS && `the start of ${count(text.length)} characters`];
     const tags = notes.map((note) => note && el("span.tag", note));
     return el("li", el("header", name(channel), ...tags, el("time", clock(time))), el("pre", text.slice(0, SHOWN_CHARACTERS)));
 }

@@ -13,6 +13,7 @@ export function snippetsFor({ isOpen, pusherKey, demoFeed: feed }: Hub): Snippet
   const url = new URL(".", location.href);
   const http = url.href.replace(/\/$/, "");
   const ws = http.replace(/^http/, "ws");
+  const prefix = url.pathname.replace(/\/$/, "");
   const isSecure = url.protocol === "https:";
   const channel = feed ? `${feed}.trades.btcusdt` : "chat.lobby";
   const ifClosed = (text: string): string => (isOpen ? "" : text);
@@ -27,7 +28,7 @@ export function snippetsFor({ isOpen, pusherKey, demoFeed: feed }: Hub): Snippet
 const pusher = new Pusher(${JSON.stringify(pusherKey)}, {
   wsHost: "${url.hostname}",
   ${isSecure ? "wssPort" : "wsPort"}: ${url.port || (isSecure ? 443 : 80)},
-  forceTLS: ${isSecure},
+  forceTLS: ${isSecure},${prefix && `\n  wsPath: "${prefix}",`}
   enabledTransports: ["ws"],
   cluster: "",
 });

@@ -2,7 +2,7 @@
 
 import { type Envelope, listen, send } from "./api.js";
 import { button, el, fill, form, input, set, submitButton, update } from "./dom.js";
-import { bytes, clock, count } from "./format.js";
+import { clock, count } from "./format.js";
 import { Notice, attempt, badge, card, empty, messageOf, name } from "./widgets.js";
 
 const SHOWN_MESSAGES = 100;
@@ -103,7 +103,7 @@ function isJson(text: string): boolean {
 
 function entry({ channel, data, event, encoding, retained }: Envelope, time: number): HTMLElement {
   const text = typeof data === "string" ? data : JSON.stringify(data);
-  const notes = [event, encoding, retained && "retained", text.length > SHOWN_CHARACTERS && `the start of ${bytes(text.length)}`];
+  const notes = [event, encoding, retained && "retained", text.length > SHOWN_CHARACTERS && `the start of ${count(text.length)} characters`];
   const tags = notes.map((note) => note && el("span.tag", note));
   return el("li", el("header", name(channel), ...tags, el("time", clock(time))), el("pre", text.slice(0, SHOWN_CHARACTERS)));
 }

@@ -53,7 +53,7 @@ export function protocolOf({ protocol }) {
     return label;
 }
 export function subjectOf({ subject }) {
-    return subject === null ? muted("anonymous") : name(subject);
+    return subject ? name(subject) : muted(subject === null ? "anonymous" : "unnamed token");
 }
 export function backlog({ backlogBytes, isBlocked }) {
     if (isBlocked && backlogBytes > 0)
@@ -68,7 +68,7 @@ async function revoke(subject) {
 function buttonsFor(found, refresh) {
     const { subject } = found;
     return [
-        subject !== null && button("Revoke tokens", () => revoke(subject).then(refresh), "small.danger"),
+        !!subject && button("Revoke tokens", () => revoke(subject).then(refresh), "small.danger"),
         button("Disconnect", () => disconnect(found).then(refresh), "small.danger"),
     ];
 }

@@ -81,7 +81,7 @@ export function protocolOf({ protocol }: Arrival): HTMLElement {
 }
 
 export function subjectOf({ subject }: Arrival): HTMLElement {
-  return subject === null ? muted("anonymous") : name(subject);
+  return subject ? name(subject) : muted(subject === null ? "anonymous" : "unnamed token");
 }
 
 export function backlog({ backlogBytes, isBlocked }: Connection): Child {
@@ -98,7 +98,7 @@ async function revoke(subject: string): Promise<void> {
 function buttonsFor(found: Connection, refresh: () => Promise<void>): Child[] {
   const { subject } = found;
   return [
-    subject !== null && button("Revoke tokens", () => revoke(subject).then(refresh), "small.danger"),
+    !!subject && button("Revoke tokens", () => revoke(subject).then(refresh), "small.danger"),
     button("Disconnect", () => disconnect(found).then(refresh), "small.danger"),
   ];
 }
