@@ -118,8 +118,10 @@ impl Hook {
 
         let Answer { sub, exp, subscribe, publish, call, .. } = answer;
         if who.subject.is_none() {
-            who.subject = sub.filter(|sub| !sub.is_empty()).map(Into::into);
             who.basis.issued_at = clock::unix_millis() / 1000;
+        }
+        if let Some(sub) = sub.filter(|sub| !sub.is_empty() && who.name().is_none()) {
+            who.subject = Some(sub.into());
         }
         let expires_at = exp.map(|seconds| (seconds * 1000.0) as u64);
         if expires_at.is_some_and(|end| end <= clock::unix_millis()) {
@@ -207,6 +209,6 @@ impl Answer {
 
 fn question(action: &str, who: &Identity, caller: &Caller) -> Value {
     let mut question = json!(caller);
-    (question["action"], question["sub"]) = (json!(action), json!(who.subject));
+    (question["action"], question["sub"]) = (json!(action), json!(who.name()));
     question
 }

@@ -12,7 +12,7 @@ use super::token::Facts;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Identity {
-    /// `None` for anonymous clients.
+    /// `None` for anonymous clients, and empty for a token without `sub`.
     pub subject: Option<Box<str>>,
     /// Unix milliseconds.
     pub expires_at: Option<u64>,
@@ -75,6 +75,11 @@ impl Grant {
 }
 
 impl Identity {
+    /// The subject, if it tells this client from others.
+    pub fn name(&self) -> Option<&str> {
+        self.subject.as_deref().filter(|subject| !subject.is_empty())
+    }
+
     /// The same client with no right left, not even to leave a will.
     pub fn stripped(&self) -> Arc<Self> {
         Arc::new(Self { subject: self.subject.clone(), ..Self::default() })

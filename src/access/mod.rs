@@ -27,7 +27,7 @@ use identity::Fingerprint;
 pub use identity::{Grant, Identity};
 pub use key_set::KeySet;
 pub use keys::Key;
-pub use origin::{AllowedOrigin, Origins};
+pub use origin::{AllowedOrigin, Origins, is_own_origin};
 use parking_lot::Mutex;
 pub use revocations::Revocations;
 pub use settings::{AppName, AppSettings, DenyList, Settings};
@@ -76,12 +76,20 @@ impl Access {
         caller: &Caller,
     ) -> Result<Arc<Identity>, Refusal> {
         let settings = self.settings.load_full();
-        self.review(&settings.identify((user, secret), presented, caller).await?)
+        self.review(&settings.identify((user, secret), presented, caller, &self.revocations).await?)
     }
 
     /// The identity of a client that has the key of `app`. `None` if the app is switched off.
     pub fn app_client(&self, app: &App) -> Option<Identity> {
         self.settings.load().app_client(&AppName::of(app.settings()))
+    }
+
+    /// The key of an app that lets clients in, if possible the one whose channels have no prefix.
+    pub fn usable_app_key(&self) -> Option<String> {
+        let apps = self.apps.lock();
+        let usable = apps.iter().filter(|app| self.app_client(app).is_some());
+        let app = usable.min_by_key(|app| app.settings().prefix.len())?;
+        Some(app.settings().key.clone())
     }
 
     /// Has the secret of `app` follow the settings.

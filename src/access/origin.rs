@@ -30,15 +30,11 @@ impl Origins {
             return Err(Refusal::Forbidden(format!("use the host name {host:?}: {advice}")));
         }
         let Some(origin) = origin else { return Ok(()) };
-        // Several native clients send the hub's own address, under either scheme.
-        let is_own = origin
-            .split_once("://")
-            .is_some_and(|(_, authority)| authority.eq_ignore_ascii_case(host));
         let is_allowed = match &self.allowed {
             Some(allowed) => allowed.iter().any(|allowed| allowed.matches(origin)),
             None => is_loopback(origin),
         };
-        if is_own || is_allowed {
+        if is_allowed || is_own_origin(origin, host) {
             return Ok(());
         }
         Err(Refusal::Forbidden(format!(
@@ -70,6 +66,15 @@ impl TryFrom<String> for AllowedOrigin {
             )),
         }
     }
+}
+
+/// Whether `origin` is the address in the `Host` header. Several native clients send that, under
+/// either scheme, and some proxies write the default port out.
+pub fn is_own_origin(origin: &str, host: &str) -> bool {
+    let Some((scheme, authority)) = origin.split_once("://") else { return false };
+    let default_port = if matches!(scheme, "https" | "wss") { ":443" } else { ":80" };
+    let [ours, theirs] = [host, authority].map(|it| it.strip_suffix(default_port).unwrap_or(it));
+    ours.eq_ignore_ascii_case(theirs)
 }
 
 fn is_loopback(url: &str) -> bool {

@@ -60,6 +60,7 @@ impl Settings {
         (user, secret): (Option<&str>, Option<&[u8]>),
         presented: Option<&Identity>,
         caller: &Caller,
+        revocations: &Revocations,
     ) -> Result<Identity, Refusal> {
         let hook = self.hook.as_ref().filter(|hook| hook.decides_connections());
         let is_user = user.is_some_and(|user| self.users.contains(user));
@@ -80,7 +81,7 @@ impl Settings {
         // An operator must get in while the application is down.
         if let Some(hook) = hook.filter(|_| !who.is_admin) {
             // The application takes a `sub` as proven, so it is not told of one that is refused here.
-            self.check_credentials(&who)?;
+            self.check_credentials(&who, revocations)?;
             hook.admit(&mut who, (user, foreign_secret), caller).await?;
         }
         Ok(who)
@@ -108,11 +109,7 @@ impl Settings {
                 "the application's hook has changed: connect again".into(),
             ));
         }
-        let configured = self.check_credentials(who)?;
-        if subject.is_some_and(|subject| revocations.voids(subject, basis.issued_at)) {
-            return Err(Refusal::BadCredentials("the subject's tokens have been revoked".into()));
-        }
-
+        let configured = self.check_credentials(who, revocations)?;
         let own = match &basis.own_grant {
             OwnGrant::Configured => configured.unwrap_or(nothing),
             OwnGrant::InForce => &who.grant,
@@ -128,10 +125,16 @@ impl Settings {
     }
 
     /// Whether what `who` has shown still counts, and the grant that the settings have for it.
-    fn check_credentials(&self, who: &Identity) -> Result<Option<&Grant>, Refusal> {
+    fn check_credentials(
+        &self,
+        who: &Identity,
+        revocations: &Revocations,
+    ) -> Result<Option<&Grant>, Refusal> {
         let wrong = |cause: &str| Refusal::BadCredentials(cause.into());
         if who.subject.as_ref().is_some_and(|subject| self.deny.subjects.contains(subject)) {
             return Err(wrong("the subject is on the deny list"));
+        } else if who.name().is_some_and(|name| revocations.voids(name, who.basis.issued_at)) {
+            return Err(wrong("the subject's tokens have been revoked"));
         }
         match &who.basis.proof {
             Proof::Internal => Ok(None),

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use jsonwebtoken::{Algorithm, AlgorithmFamily, EncodingKey, Header};
 use serde::{Deserialize, Serialize};
-use serde_json::Number;
+use serde_json::{Map, Number, Value};
 use wirehub_protocols::{Pattern, Refusal};
 
 use super::{
@@ -13,6 +14,9 @@ use super::{
 };
 use crate::clock;
 
+/// How far ahead of ours an issuer's clock may be. `exp` gets no such allowance.
+const LEEWAY_SECONDS: u64 = 10;
+
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Claims {
@@ -20,6 +24,8 @@ pub struct Claims {
     /// Unix seconds, which RFC 7519 allows to have a fraction.
     pub exp: Option<Number>,
     pub iat: Option<Number>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub nbf: Option<Number>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub iss: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -69,11 +75,27 @@ impl Claims {
         )
     }
 
+    /// A claim that is null counts as absent, since that is how many languages write an empty list.
+    pub(super) fn read(mut claims: Map<String, Value>) -> Result<Self, String> {
+        claims.retain(|_, value| !value.is_null());
+        serde_path_to_error::deserialize(Value::Object(claims)).map_err(|error| {
+            format!("the token's `{}` claim is malformed: {}", error.path(), error.inner())
+        })
+    }
+
     fn into_identity(self, key: &Key) -> Result<Identity, String> {
+        let now = clock::unix_millis();
+        let whole = |seconds: Option<Number>| Some(seconds?.as_f64()? as u64);
+        let is_ahead = |seconds: &u64| *seconds > now / 1000 + LEEWAY_SECONDS;
+        if whole(self.nbf).as_ref().is_some_and(is_ahead) {
+            return Err("the token is not valid yet".into());
+        }
+        // A time that is yet to come, as one in milliseconds is, would outlast every revocation.
+        let issued_at = whole(self.iat).filter(|iat| !is_ahead(iat)).unwrap_or(0).min(now / 1000);
         let seconds =
             self.exp.and_then(|exp| exp.as_f64()).ok_or("the token has no `exp` claim")?;
         let expires_at = (seconds * 1000.0) as u64;
-        if expires_at <= clock::unix_millis() {
+        if expires_at <= now {
             return Err("the token has expired".into());
         }
         let patterns = |claim: &str, texts: Vec<String>| {
@@ -94,7 +116,7 @@ impl Claims {
         };
         let basis = Basis {
             proof: Proof::Token(Box::new(facts)),
-            issued_at: self.iat.and_then(|iat| iat.as_f64()).unwrap_or(0.0) as u64,
+            issued_at,
             own_grant: OwnGrant::InForce,
             ..Basis::default()
         };
@@ -131,8 +153,11 @@ impl Verifier {
             ));
         }
         let token = token.trim_ascii();
-        let Header { alg, kid, .. } =
-            jsonwebtoken::decode_header(token).map_err(|_| wrong("not a signed JWT"))?;
+        let Header { alg, kid, crit, .. } =
+            jsonwebtoken::decode_header(token).map_err(|_| wrong(&header_fault(token)))?;
+        if crit.is_some_and(|names| names != ["b64"]) {
+            return Err(wrong("the token's `crit` header names an extension that this hub lacks"));
+        }
         let mut cause = format!("this hub has no key for {alg:?} tokens");
         let mut try_keys = |keys: &[Key], kid: Option<&str>| {
             let is_named = |key: &Key| kid.zip(key.id.as_deref()).is_none_or(|(kid, id)| kid == id);
@@ -189,4 +214,21 @@ impl Verifier {
 /// Whether `secret` has the shape of a JWT, valid or not.
 pub fn is_one(secret: &[u8]) -> bool {
     jsonwebtoken::decode_header(secret.trim_ascii()).is_ok()
+}
+
+/// Why the header of `token` cannot be read.
+fn header_fault(token: &[u8]) -> String {
+    let algorithm = || {
+        let header = BASE64_URL_SAFE_NO_PAD.decode(token.split(|byte| *byte == b'.').next()?);
+        let header: Value = serde_json::from_slice(&header.ok()?).ok()?;
+        header["alg"].as_str().map(str::to_owned)
+    };
+    let is_name =
+        |name: &str| name.len() <= 16 && name.chars().all(|it| it.is_ascii_alphanumeric());
+    match algorithm().filter(|name| is_name(name) && name != "none") {
+        Some(name) if name.parse::<Algorithm>().is_err() => {
+            format!("this hub cannot verify the algorithm {name:?}")
+        }
+        _ => "not a signed JWT".into(),
+    }
 }

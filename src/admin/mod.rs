@@ -5,7 +5,6 @@ mod channels;
 mod closes;
 mod connections;
 mod errands;
-
 mod marks;
 mod nodes;
 mod ranking;
@@ -27,7 +26,6 @@ use crate::{client::Client, clock, core::Core};
 
 pub struct Admin {
     pub errands: Errands,
-
     closes: closes::Closes,
     /// Unix milliseconds.
     started_at: u64,
@@ -54,7 +52,6 @@ pub enum Question {
         limit: usize,
     },
     Closes,
-
     Breakers,
     SetBreaker {
         key: String,
@@ -66,7 +63,6 @@ impl Admin {
     pub fn new() -> Self {
         Self {
             errands: Default::default(),
-
             closes: Default::default(),
             started_at: clock::unix_millis(),
         }
@@ -93,7 +89,6 @@ impl Question {
                     .await?
             }
             Self::Closes => core.admin.closes.list(),
-
             Self::Breakers => core.breakers.reports().iter().map(|it| json!(it)).collect(),
             Self::SetBreaker { key, is_held_open } => {
                 let Some(breaker) = core.breakers.find(&key) else { return Ok(Vec::new()) };

@@ -216,7 +216,7 @@ impl Admission {
     }
 
     fn subject(&self, who: &Identity) -> Option<Key> {
-        who.subject.as_deref().map(|subject| self.key(Counted::Subject(subject)))
+        who.name().map(|subject| self.key(Counted::Subject(subject)))
     }
 
     fn key(&self, counted: Counted<'_>) -> Key {

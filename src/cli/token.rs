@@ -54,6 +54,7 @@ impl Token {
             sub,
             exp: Some((now.div_ceil(1000) + u64::from(ttl)).into()),
             iat: Some((now / 1000).into()),
+            nbf: None,
             iss: first(&auth.issuer),
             aud: first(&auth.audience).map(Names::One),
             jti: id,

@@ -7,7 +7,7 @@ use wirehub_protocols::Pattern;
 
 use super::{
     Config, Problem, Secret, check_unique,
-    values::{HttpUrl, TokenKey},
+    values::{HttpUrl, TokenKeys},
 };
 use crate::access::{
     self, AppName, AppSettings, DenyList, Grant, Guards, HashedPassword, Hook, Key, KeySet, Names,
@@ -21,7 +21,7 @@ const HOOK_TIMEOUT_SECONDS: u32 = 5;
 #[serde(default, deny_unknown_fields)]
 pub struct Auth {
     pub jwt_secret: Option<Secret>,
-    jwt_public_key: Option<TokenKey>,
+    jwt_public_key: Option<TokenKeys>,
     jwks_url: Option<HttpUrl>,
     jwks_refresh_seconds: Option<NonZeroU32>,
     pub issuer: Option<Names>,
@@ -103,6 +103,7 @@ impl Config {
 impl Auth {
     pub(super) fn check(&self) -> Result<(), Problem> {
         check_unique("auth.users", &self.users, |user| &user.name)?;
+        self.secret_key()?;
         for (key, names) in [("auth.issuer", &self.issuer), ("auth.audience", &self.audience)] {
             match names.as_ref().map(Names::as_slice) {
                 Some(names) if names.is_empty() || names.iter().any(String::is_empty) => {
@@ -140,12 +141,16 @@ impl Auth {
         self.jwt_secret.is_some() || self.jwt_public_key.is_some() || self.jwks_url.is_some()
     }
 
+    fn secret_key(&self) -> Result<Option<Key>, Problem> {
+        let key = self.jwt_secret.as_ref().map(|secret| Key::from_secret(secret.expose()));
+        key.transpose().map_err(|cause| Problem::new("auth.jwt_secret", cause))
+    }
+
     fn verifier(&self) -> anyhow::Result<Verifier> {
-        let secret = self.jwt_secret.as_ref().map(|secret| Key::from_secret(secret.expose()));
-        let public = self.jwt_public_key.as_ref().map(|key| key.0.clone());
+        let public = self.jwt_public_key.iter().flat_map(|keys| keys.0.clone());
         let period = seconds(self.jwks_refresh_seconds, JWKS_REFRESH_SECONDS);
         Ok(Verifier {
-            keys: secret.transpose()?.into_iter().chain(public).collect(),
+            keys: self.secret_key()?.into_iter().chain(public).collect(),
             key_set: self
                 .jwks_url
                 .as_ref()

@@ -5,7 +5,7 @@ use std::num::NonZeroU8;
 use async_nats::ServerAddr;
 use serde::{Deserialize, Deserializer, de::Error};
 
-use super::{FilePath, Problem, Secret, text, tls};
+use super::{FilePath, Problem, Secret, tls};
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -156,9 +156,7 @@ impl<'de> Deserialize<'de> for NatsServers {
 
 impl<'de> Deserialize<'de> for TextFile {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let path = FilePath::deserialize(deserializer)?;
-        let text = text::read(&path)
-            .map_err(|cause| Error::custom(format!("cannot read {}: {cause}", path.display())))?;
-        Ok(Self(Secret::from(&*text.replace("\r\n", "\n"))))
+        let text = FilePath::deserialize(deserializer)?.read_text().map_err(Error::custom)?;
+        Ok(Self(Secret::from(&*text)))
     }
 }

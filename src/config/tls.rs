@@ -9,7 +9,7 @@ use rustls::{
 };
 use serde::Deserialize;
 
-use super::{FilePath, Port, Problem, text};
+use super::{FilePath, Port, Problem};
 
 const CERTIFICATE: &str = "tls.certificate";
 const KEY: &str = "tls.key";
@@ -32,11 +32,8 @@ pub struct PemPair {
 
 impl TlsConfig {
     pub fn read(&self) -> Result<PemPair, Problem> {
-        let read = |key, path: &FilePath| {
-            text::read(path).map_err(|cause| {
-                Problem::new(key, format!("cannot read {} as PEM: {cause}", path.display()))
-            })
-        };
+        let read =
+            |key, path: &FilePath| path.read_text().map_err(|cause| Problem::new(key, cause));
         Ok(PemPair { chain: read(CERTIFICATE, &self.certificate)?, key: read(KEY, &self.key)? })
     }
 

@@ -33,10 +33,10 @@ pub struct FilePath(PathBuf);
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret(String);
 
-/// A public key in PEM, or the path of a file that holds one.
+/// Public keys in PEM, or the path of a file that holds them.
 #[derive(Deserialize)]
 #[serde(try_from = "String")]
-pub struct TokenKey(pub Key);
+pub struct TokenKeys(pub Vec<Key>);
 
 /// It may hold a password or a token, so it has no `Debug` and is in no error.
 #[derive(Deserialize)]
@@ -61,6 +61,20 @@ impl TryFrom<String> for Address {
         resolved
             .map(Self)
             .ok_or_else(|| format!("{text:?} is not an address such as \"127.0.0.1:8080\""))
+    }
+}
+
+impl FilePath {
+    /// The error names the file, unless that name is a key's own text, given in place of its path.
+    pub(super) fn read_text(&self) -> Result<String, String> {
+        text::read(self).map_err(|cause| {
+            let name = self.display().to_string();
+            // PEM's dashes, as they are and in base64.
+            if ["-----", "LS0tLS1", "\n"].iter().any(|mark| name.contains(mark)) {
+                return "expected the path of a file, and not what the file holds".into();
+            }
+            format!("cannot read {name}: {cause}")
+        })
     }
 }
 
@@ -114,7 +128,7 @@ impl fmt::Debug for Secret {
     }
 }
 
-impl TryFrom<String> for TokenKey {
+impl TryFrom<String> for TokenKeys {
     type Error = String;
 
     fn try_from(value: String) -> Result<Self, String> {
@@ -122,10 +136,9 @@ impl TryFrom<String> for TokenKey {
             // A variable often has its line breaks written out.
             value.replace("\\n", "\n")
         } else {
-            let path = FilePath::from(PathBuf::from(value));
-            text::read(&path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?
+            FilePath::from(PathBuf::from(value)).read_text()?
         };
-        Ok(Self(Key::from_pem(&pem)?))
+        Ok(Self(Key::all_in_pem(&pem)?))
     }
 }
 

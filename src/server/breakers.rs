@@ -36,15 +36,12 @@ async fn control(
 ) -> Result<Json<Value>, ApiError> {
     let not_found = |cause: String| ApiError::new(StatusCode::NOT_FOUND, cause);
     let (is_held_open, deed) = match action.as_str() {
-        "open" => (true, "held a circuit open"),
+        "open" => (true, "hold a circuit open"),
         "reset" => (false, "reset a circuit"),
         _ => return Err(not_found(format!("expected `open` or `reset`, not {action:?}"))),
     };
+    admin.log(deed, &key);
     let question = Question::SetBreaker { key: key.clone(), is_held_open };
-    let answers = admin::ask_all(&core, question).await?;
-    if !answers.items.is_empty() {
-        admin.log(deed, &key);
-    }
-    let report = answers.complete()?.into_iter().next();
+    let report = admin::ask_all(&core, question).await?.complete()?.into_iter().next();
     report.map(Json).ok_or_else(|| not_found(format!("no circuit is named {key:?}")))
 }

@@ -10,6 +10,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use futures_util::StreamExt;
+use percent_encoding::percent_decode_str;
 
 use super::ApiError;
 use crate::{config::Limits, core::Core};
@@ -25,6 +26,9 @@ pub async fn admit(State(core): State<Arc<Core>>, request: Request, next: Next) 
     let origin = headers.get(header::ORIGIN).cloned();
     let mut response = if request.method() == Method::OPTIONS {
         preflight(&request)
+    } else if percent_decode_str(request.uri().path()).decode_utf8().is_err() {
+        // axum's own refusal would not have the shape of the hub's errors.
+        ApiError::new(StatusCode::BAD_REQUEST, "the path is not UTF-8").into_response()
     } else {
         let limits = Arc::clone(&core.limits());
         match with_whole_body(request, &limits).await {

@@ -5,6 +5,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 
 import { WITH_TOKENS, mint, outcome, serveJson } from "./support/access.js";
+import { administer } from "./support/admin.js";
 import { PROTOCOLS, connect } from "./support/clients.js";
 import { OPEN, startHub } from "./support/hub.js";
 import { Inbox, until } from "./support/inbox.js";
@@ -55,6 +56,15 @@ test("the application hears of a token only once the hub has verified it, and ca
   const client = await openSgc(t, hub, { path: `/sgc?access_token=${token}` });
   assert.ok(!JSON.stringify(app.questions).includes(token));
   assert.match((await client.closed).reason, /expired/);
+});
+
+test("the application does not hear of a revoked token, and may name one that has no subject", async (t) => {
+  const { app, hub } = await startHooked(t, "connect", () => ({ allow: true, sub: "named" }));
+  const token = mint({ sub: "ann" });
+  await administer(hub)("POST", "admin/revocations", { subject: "ann" });
+  assert.match(await outcome(hub, token), /^401.*revoked/);
+  assert.equal(await outcome(hub, mint({ sub: undefined, publish: ["{sub}"] }), "named"), "200");
+  assert.deepEqual(app.questions.map(({ sub }) => sub), [null]);
 });
 
 test("Pusher's clients are told whether to come again", async (t) => {

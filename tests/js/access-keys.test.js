@@ -1,12 +1,14 @@
 // Key sets, issuers and audiences, and grants that use the subject.
 
 import assert from "node:assert/strict";
+import { generateKeyPairSync, sign } from "node:crypto";
 import { test } from "node:test";
 
 import { hmac, jwt, keyPair, mint, outcome, reload, serveJson } from "./support/access.js";
 import { connect } from "./support/clients.js";
 import { TOKENS, startHub } from "./support/hub.js";
 import { until } from "./support/inbox.js";
+import { authority } from "./support/tls.js";
 
 const configFor = (issuer, more = "") => `[auth]\njwks_url = "${issuer.url}/keys?made-up-secret"\n${more}\n[auth.authenticated]\npublish = ["a"]`;
 
@@ -43,6 +45,24 @@ test("a key set is fetched once, and each key verifies only what it is for", asy
   }
   assert.equal(issuer.questions.length, 1);
   assert.match(await outcome(hub, encrypting.token()), /^401.*no key with the token's `kid`/);
+});
+
+test("a key set's numbers may be padded, signed, or in base64's other alphabet", async (t) => {
+  const { jwk, token } = keyPair("k", "RS256");
+  const modulus = Buffer.from(jwk.n, "base64url");
+  const forms = [modulus.toString("base64"), Buffer.concat([Buffer.alloc(1), modulus]).toString("base64url")];
+  const { hub } = await startIssuer(t, forms.map((n, index) => ({ ...jwk, n, kid: `${index}` })));
+  for (const kid of ["0", "1"]) assert.equal(await outcome(hub, token({}, { kid })), "200");
+});
+
+test("every public key in a PEM verifies, and of a chain only the first certificate", async (t) => {
+  const { issue } = await authority(t);
+  const [leaf, above, ...pairs] = [await issue("leaf"), await issue("above"), keyPair("a"), keyPair("b", "ES384")];
+  const pem = [leaf.certificate, above.certificate, ...pairs.map(({ pem }) => pem)].join("");
+  const hub = await startHub(t, `[auth]\njwt_public_key = """${pem}"""\nauthenticated.publish = ["a"]`);
+  const signedBy = ({ key }) => jwt("ES256", {}, (text) => sign("sha256", text, { key, dsaEncoding: "ieee-p1363" }));
+  for (const token of [signedBy(leaf), ...pairs.map((pair) => pair.token())]) assert.equal(await outcome(hub, token), "200");
+  assert.match(await outcome(hub, signedBy(above)), /^401/);
 });
 
 test("a new kid is fetched at once, made-up ones are rationed, and a withdrawn key ends its connections", async (t) => {
@@ -136,7 +156,12 @@ test("a subject fills its place in a grant, and cannot widen it", async (t) => {
 });
 
 test("a mistake under [auth] is named with its key, and quotes no URL", async (t) => {
+  const pem = (...kind) => JSON.stringify(generateKeyPairSync(...kind).publicKey.export({ type: "spki", format: "pem" }));
   for (const [text, cause] of [
+    [`jwt_public_key = ${pem("rsa", { modulusLength: 1024 })}`, /auth\.jwt_public_key: an RSA key must have 2,048/],
+    [`jwt_public_key = ${pem("ec", { namedCurve: "P-521" })}`, /auth\.jwt_public_key: the key's curve must be/],
+    [`jwt_public_key = ${pem("ec", { namedCurve: "secp256k1" })}`, /auth\.jwt_public_key: the key's curve must be/],
+    [`jwt_secret = ${pem("ed25519")}`, /line 2: auth\.jwt_secret: this is PEM/],
     ['jwks_url = "ftp://me:hunter2@127.0.0.1"', /line 2: auth\.jwks_url: not an http/],
     ['issuer = "a"', /auth\.issuer: it needs jwt_secret/],
     ['jwt_secret = "s"\naudience = []', /line 3: auth\.audience: it is empty/],

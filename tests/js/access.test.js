@@ -7,7 +7,7 @@ import { test } from "node:test";
 
 import mqtt from "mqtt";
 
-import { WITH_TOKENS, hmac, jwt } from "./support/access.js";
+import { WITH_TOKENS, hmac, jwt, mint } from "./support/access.js";
 import { connect } from "./support/clients.js";
 import { BINARY, OPEN, TOKENS, startHub } from "./support/hub.js";
 import { openSocket } from "./support/socket.js";
@@ -56,13 +56,23 @@ test("a faulty token is refused with its fault", async (t) => {
     [jwt("HS256", { exp: undefined }, hmac("secret")), /no `exp`/],
     [jwt("HS256", { nbf: Math.round(Date.now() / 1000) + 300 }, hmac("secret")), /not valid yet/],
     [jwt("HS256", { publish: ["#.a"] }, hmac("secret")), /`publish` claim has a bad pattern/],
-    [jwt("HS256", { publish: "#" }, hmac("secret")), /malformed/],
+    [jwt("HS256", { publish: "#" }, hmac("secret")), /`publish` claim is malformed/],
+    [jwt("HS256", { sub: 7 }, hmac("secret")), /`sub` claim is malformed/],
+    [jwt("HS256", { nbf: "soon" }, hmac("secret")), /`nbf` claim is malformed/],
+    [jwt("HS256", {}, hmac("secret"), { crit: ["x"], x: 1 }), /`crit` header/],
+    [jwt("ES512", {}, hmac("secret")), /cannot verify the algorithm "ES512"/],
     [jwt("none", {}, () => Buffer.alloc(0)), /not a signed JWT/],
   ]) {
     const response = await hub.publish("a", "x", { token });
     assert.equal(response.status, 401);
     assert.match((await response.json()).error.message, fault);
   }
+});
+
+test("a claim that is null is absent, and tokens without a subject do not share one's limits", async (t) => {
+  const hub = await startHub(t, `${TOKENS}[limits]\nconnections_per_subject = 1`);
+  const token = mint({ sub: null, nbf: null, subscribe: null, admin: null, publish: ["a"] });
+  for (const protocol of ["mqtt", "sgc"]) await (await connect(t, hub, protocol, { token })).publish("a", "x");
 });
 
 for (const [alg, type, options, digest] of [

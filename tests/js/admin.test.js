@@ -8,6 +8,7 @@ import { test } from "node:test";
 import { HubConnectionBuilder, LogLevel } from "@microsoft/signalr";
 import pusherJs from "pusher-js";
 
+import { mint } from "./support/access.js";
 import { OPENAPI, OPERATIONS, adminToken, administer } from "./support/admin.js";
 import { freePort } from "./support/brokers.js";
 import { PROTOCOLS, connect } from "./support/clients.js";
@@ -90,7 +91,7 @@ test("every protocol's client is listed, unsubscribed and disconnected", async (
     assert.deepEqual([close.closedBy, close.reason], ["hub", "the application ended the connection"]);
     assert.equal((await ask("GET", path)).error.code, 404);
   }
-  await until(() => hub.output().match(/an administrator ended a connection/g)?.length === PROTOCOLS.length, "the audit lines");
+  await until(() => hub.output().match(/an administrator asked to end a connection/g)?.length === PROTOCOLS.length, "the audit lines");
 });
 
 test("an admin's subscription reaches the client in its protocol's way", async (t) => {
@@ -151,11 +152,11 @@ test("a client is told of an unsubscription where its protocol has a way", async
 });
 
 test("a subscription needs the client's grant or the admin's, and a finished handshake", async (t) => {
-  const { hub, ask, only } = await start(t, TOKENS, { subscribe: ["rooms.#", "private-a"] });
-  await openSgc(t, hub, { token: await hub.token({ subscribe: ["own.#"] }) });
+  const { hub, ask, only } = await start(t, TOKENS, { subscribe: ["rooms.#", "private-a", "$SYS.#"] });
+  await openSgc(t, hub, { token: await hub.token({ subscribe: ["own.#", "$SYS.own"] }) });
   const path = `${await only()}/subscribe`;
-  for (const channel of ["own.#", "rooms.1", "private-a"]) assert.ok((await ask("POST", path, { channel })).subscriptions.includes(channel));
-  for (const channel of ["other", "private-b", "rooms.#"]) assert.equal((await ask("POST", path, { channel })).error.code, 403);
+  for (const channel of ["own.#", "rooms.1", "private-a", "$SYS.own"]) assert.ok((await ask("POST", path, { channel })).subscriptions.includes(channel));
+  for (const channel of ["other", "private-b", "rooms.#", "$SYS.other"]) assert.equal((await ask("POST", path, { channel })).error.code, 403);
   for (const body of [{}, { channel: "" }, { channel: "a.#.b" }, { channel: "a", qos: 1 }]) assert.equal((await ask("POST", path, body)).error.code, 400);
 
   await openSocket(t, `${hub.ws}/mqtt`, "mqtt");
@@ -258,6 +259,27 @@ test("revoking ends a subject's connections and its old tokens", async (t) => {
   assert.equal((await ask("POST", "admin/revocations", { subject: "" })).error.code, 400);
 });
 
+test("a token whose `iat` is yet to come does not outlast a revocation", async (t) => {
+  const { hub, ask } = await start(t);
+  const inMilliseconds = mint({ sub: "ann", iat: Date.now(), publish: ["#"] });
+  const tokens = [inMilliseconds, mint({ sub: "ann", iat: Date.now() / 1000 + 9 })];
+  const clients = await Promise.all(tokens.map((token) => openSgc(t, hub, { token })));
+  await ask("POST", "admin/revocations", { subject: "ann" });
+  for (const { closed } of clients) assert.match((await closed).reason, /revoked/);
+  assert.equal((await hub.publish("a", 1, { token: inMilliseconds })).status, 401);
+});
+
+test("the console is given the key of a Pusher app that works", async (t) => {
+  const app = (key, more) => `[[pusher.apps]]\nid = "${key}"\nkey = "${key}"\nsecret = "s"\n${more}\n`;
+  const { ask } = await start(t, TOKENS + app("off", 'prefix = "a"\nenabled = false') + app("apart", 'prefix = "b"') + app("plain", ""));
+  assert.equal((await ask("GET", "admin/hub")).pusherKey, "plain");
+});
+
+test("a path that is not UTF-8 gets an error of the usual shape", async (t) => {
+  const { ask } = await start(t);
+  assert.equal((await ask("GET", "admin/connections/%ff")).error.message, "the path is not UTF-8");
+});
+
 test("feeds, bridges and breakers show their state and last error", async (t) => {
   const { ask } = await start(t, `${await broken()}\n[[feeds]]\nname = "play"\nkind = "demo"`, { call: ["#"] });
   assert.equal((await ask("GET", "admin/hub")).demoFeed, "play");
@@ -301,5 +323,6 @@ test("in a cluster, any node answers and acts for all, and names one that is sil
   // Cut off from NATS, this node cannot learn that the other has gone.
   near.cut();
   await until(async () => (await ask("GET", "admin/nodes")).unanswered.includes(node), "the other node to fall silent");
-  assert.equal((await ask("GET", path)).error.code, 503);
+  assert.equal((await ask("DELETE", `${path}?reconnect=true`)).error.code, 503);
+  await until(() => near.output().match(/asked to end a connection/g).length === 2, "the deed whose outcome is in doubt");
 });

@@ -123,3 +123,14 @@ test("WebRTC's clients are given addresses with TLS", async (t) => {
   const params = await json(response);
   assert.deepEqual([params.wss_url, params.wss_post_url], [`${hub.ws}/apprtc`, `${hub.http}/apprtc`]);
 });
+
+test("a key that is given in place of its path is not quoted", async (t) => {
+  const { files, issue } = await authority(t);
+  const [{ key }, file] = [await issue("pair"), `${files.key}.toml`];
+  for (const place of [`[tls]\ncertificate = '${files.certificate}'\nkey`, "[cluster]\ntls_key_file"]) {
+    for (const text of [key, btoa(key)]) {
+      await writeFile(file, `${place} = ${JSON.stringify(text)}`);
+      await assert.rejects(wirehub("check", "--config", file), /key(_file)?: expected the path of a file, and not what the file holds\n$/);
+    }
+  }
+});

@@ -9,7 +9,7 @@ use axum::{
 use wirehub_protocols::Refusal;
 
 use crate::{
-    access::Identity,
+    access::{Identity, is_own_origin},
     core::Core,
     server::{ApiError, Visitor},
     telemetry::AUDIT,
@@ -21,10 +21,11 @@ pub struct Administrator {
 }
 
 impl Administrator {
-    /// Records something that this administrator has done to `target`.
+    /// Records what this administrator wants done to `target`. That comes before the deed, which may
+    /// take effect although its answer is an error, or nobody waits for it.
     pub fn log(&self, deed: &str, target: impl Debug) {
         let (admin, peer) = (self.identity.subject.as_deref(), self.peer);
-        tracing::info!(target: AUDIT, ?admin, %peer, on = ?target, "an administrator {deed}");
+        tracing::info!(target: AUDIT, ?admin, %peer, on = ?target, "an administrator asked to {deed}");
     }
 }
 
@@ -49,9 +50,6 @@ impl FromRequestParts<Arc<Core>> for Administrator {
 fn is_from_another_origin(headers: &HeaderMap) -> bool {
     let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
     let host = text(header::HOST.as_str()).unwrap_or_default();
-    let is_own = |origin: &str| {
-        origin.split_once("://").is_some_and(|(_, authority)| authority.eq_ignore_ascii_case(host))
-    };
-    !text(header::ORIGIN.as_str()).is_none_or(is_own)
+    !text(header::ORIGIN.as_str()).is_none_or(|origin| is_own_origin(origin, host))
         || !matches!(text("sec-fetch-site"), None | Some("same-origin" | "none"))
 }

@@ -88,8 +88,8 @@ async fn disconnect(
     Path(id): Path<String>,
     Asked(query): Asked<DisconnectQuery>,
 ) -> Answer<Value> {
-    let outcome = act(&core, &id, Action::Disconnect { invites_reconnect: query.reconnect }).await;
-    outcome.inspect(|_| admin.log("ended a connection", &id))
+    admin.log("end a connection", &id);
+    act(&core, &id, Action::Disconnect { invites_reconnect: query.reconnect }).await
 }
 
 async fn subscribe(
@@ -100,11 +100,14 @@ async fn subscribe(
 ) -> Answer<Value> {
     let Subscription { channel } = parse_body(&body)?;
     let is_vouched = match Pattern::parse(&channel)? {
-        Pattern::Exact(exact) => core.hearable(&admin.identity, Authority::Grant, &exact).is_ok(),
+        // Its word counts as a signature, so the hub's own channels are left to the client's grant.
+        Pattern::Exact(exact) => [Authority::Grant, Authority::Signature]
+            .into_iter()
+            .all(|authority| core.hearable(&admin.identity, authority, &exact).is_ok()),
         Pattern::Wild(_) => false,
     };
-    let outcome = act(&core, &id, Action::Subscribe { pattern: channel.clone(), is_vouched }).await;
-    outcome.inspect(|_| admin.log("subscribed a connection", (&id, channel)))
+    admin.log("subscribe a connection", (&id, &channel));
+    act(&core, &id, Action::Subscribe { pattern: channel, is_vouched }).await
 }
 
 async fn unsubscribe(
@@ -114,8 +117,8 @@ async fn unsubscribe(
     body: Bytes,
 ) -> Answer<Value> {
     let Subscription { channel } = parse_body(&body)?;
-    let outcome = act(&core, &id, Action::Unsubscribe { pattern: channel.clone() }).await;
-    outcome.inspect(|_| admin.log("unsubscribed a connection", (&id, channel)))
+    admin.log("unsubscribe a connection", (&id, &channel));
+    act(&core, &id, Action::Unsubscribe { pattern: channel }).await
 }
 
 async fn act(core: &Arc<Core>, id: &str, action: Action) -> Answer<Value> {

@@ -82,13 +82,11 @@ async fn nodes(State(core): State<Arc<Core>>, _: Administrator) -> Answer<Answer
 
 /// What a client needs to know to try the hub. A Pusher app's key is public; its secret is not.
 async fn hub(State(core): State<Arc<Core>>, _: Administrator) -> Json<Value> {
-    let config = &core.config;
-    let app = config.pusher.apps.first().map(|app| config.pusher.settings(app));
     let demo = upstreams::records(&core, "feed").into_iter().find(|feed| feed["kind"] == "demo");
     Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
-        "isOpen": config.is_open_for_trying,
-        "pusherKey": app.map(|app| app.key),
+        "isOpen": core.config.is_open_for_trying,
+        "pusherKey": core.access.usable_app_key(),
         "demoFeed": demo.map(|feed| feed["name"].clone()),
     }))
 }

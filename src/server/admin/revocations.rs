@@ -1,4 +1,4 @@
-//! `/api/admin/revocations`: the deny list, which a cluster's nodes share.
+//! `/api/admin/revocations`: the revoked subjects, which a cluster's nodes share.
 
 use std::sync::Arc;
 
@@ -46,8 +46,7 @@ async fn list(
 
 async fn revoke(State(core): State<Arc<Core>>, admin: Administrator, body: Bytes) -> Answer<Value> {
     let Revocation { subject } = parse_body(&body)?;
-    // First, since it takes effect well before the answer, for which the caller may not wait.
-    admin.log("asked to revoke a subject's tokens", &subject);
+    admin.log("revoke a subject's tokens", &subject);
     Ok(Json(record(&subject, core.revoke(&subject).await?)))
 }
 

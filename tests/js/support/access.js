@@ -1,13 +1,11 @@
 // Tokens made without the hub, an issuer of keys, an application's hook, and reloading.
 
 import { createHmac, generateKeyPairSync, sign } from "node:crypto";
-import { writeFile } from "node:fs/promises";
-import { join } from "node:path";
 
 import { PROTOCOLS } from "./clients.js";
 import { TOKENS } from "./hub.js";
-import { until } from "./inbox.js";
 import { serve } from "./pusher.js";
+import { reload as reloadAndLog } from "./reload.js";
 
 export const WITH_TOKENS = PROTOCOLS.filter((protocol) => protocol !== "pusher");
 
@@ -60,13 +58,7 @@ export async function serveJson(t, answer) {
 }
 
 /** Gives the hub a new file, and resolves to whether it has taken it up. */
-export async function reload(hub, config) {
-  const outcomes = () => hub.output().match(/(reloaded|cannot reload) the configuration/g) ?? [];
-  const before = outcomes().length;
-  await writeFile(join(hub.folder, "wirehub.toml"), config);
-  hub.child.kill("SIGHUP");
-  return (await until(() => outcomes()[before], "the reload")).startsWith("reloaded");
-}
+export const reload = async (hub, config) => (await reloadAndLog(hub, config)).includes("reloaded the configuration");
 
 /** The status of a publication and the hub's message, such as `403 not allowed…`, or `200`. */
 export async function outcome(hub, token, channel = "a") {
