@@ -10,7 +10,7 @@ import { gunzipSync } from "node:zlib";
 import { connect as connectMqtt } from "mqtt";
 
 import { BASELINES, BYTES, DURABLE, LARGE, lasting, PROPERTIES, ROWS, startOn, UNRELEASED_ID, wirehub } from "./support/baseline.js";
-import { startCluster, startNats, untilReady } from "./support/cluster.js";
+import { startCluster, startNats } from "./support/cluster.js";
 import { Inbox, until } from "./support/inbox.js";
 import { load, openJetStream } from "./support/jetstream.js";
 import { scratchFolder } from "./support/load.js";
@@ -145,8 +145,8 @@ test("once JetStream has a later format, a node is unready and none starts", asy
   await api("STREAM.UPDATE.wirehub_retained", { ...config, metadata: { wirehub_format: later } });
   const cause = `the stream wirehub_retained has format ${later}, which is newer than this wirehub's ${format}: upgrade wirehub`;
 
-  await untilReady(hub, false);
-  assert.match(await (await fetch(`${hub.http}/readyz`)).text(), new RegExp(cause));
+  const refusesToBeReady = async (response) => (await response.text()).includes(cause) && !response.ok;
+  await until(() => fetch(`${hub.http}/readyz`).then(refusesToBeReady), "the node to be unready");
   const refused = await hub.publish("kept", "new", { retain: true });
   assert.deepEqual([refused.status, (await refused.text()).includes(cause)], [503, true]);
   await assert.rejects(addHub(), new RegExp(`did not start[^]*${cause}`));
