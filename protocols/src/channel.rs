@@ -101,8 +101,8 @@ pub(crate) fn check(name: &str) -> Result<(), NameError> {
     }
 }
 
-/// An MQTT client may hang up on a topic with one of these (MQTT 5, section 1.5.4), and some do.
-fn is_unsafe(character: char) -> bool {
+/// An MQTT client may hang up on a string with one of these (MQTT 5, section 1.5.4), and some do.
+pub(crate) fn is_unsafe(character: char) -> bool {
     character.is_control()
         || matches!(character, '\u{FDD0}'..='\u{FDEF}')
         || u32::from(character) & 0xFFFE == 0xFFFE

@@ -44,3 +44,15 @@ test("mosquitto_rr gets its answer", { skip }, async (t) => {
   responder.publish(request.properties.responseTopic, `${texts([request])} pong`);
   assert.deepEqual(await answer, ["ping pong"]);
 });
+
+test("no publisher's header makes mosquitto_sub hang up", { skip }, async (t) => {
+  const { hub, run } = await setUp(t, "5");
+  const publisher = await connect(t, hub);
+  for (const character of "\t\n\u001f\u007f\u009f\uFDD0\uFFFF\u{10FFFE}") {
+    const text = `a${character}`;
+    const headers = { [text]: "1", value: text, plain: "é" };
+    await hub.publish("http", "hi", { retain: true, event: text, contentType: text, headers });
+    await publisher.publishAsync("mqtt", "hi", { qos: 1, retain: true, properties: { contentType: text, userProperties: headers } });
+    assert.deepEqual(await run("sub", "-t http -t mqtt -C 2 -F %C|%P|%p"), ["|plain:é|hi", "|plain:é|hi"], JSON.stringify(text));
+  }
+});

@@ -10,6 +10,7 @@ use super::{
 };
 use crate::{
     Channel, Encoded, Encoder, FrameKind, Message, Qos,
+    channel::is_unsafe,
     queues::{Exchange, Tag},
 };
 
@@ -294,9 +295,10 @@ impl<'a> Topic<'a> {
     }
 }
 
-/// Text from another protocol may be more than an MQTT string can hold.
+/// A publisher's text may be more than an MQTT string can hold, or make a subscriber hang up.
 fn is_sendable(text: &str) -> bool {
-    fits_a_field(text.as_bytes()) && !text.contains('\0')
+    let is_printable_ascii = text.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+    fits_a_field(text.as_bytes()) && (is_printable_ascii || !text.contains(is_unsafe))
 }
 
 fn fits_a_field(bytes: &[u8]) -> bool {

@@ -247,7 +247,7 @@ impl Peer {
     ) -> Result<BytesMut, Fault> {
         let text = reason.map(|reason| {
             let text = reason.to_string();
-            let printable = text.chars().filter(|character| !character.is_control());
+            let printable = text.chars().filter(|character| !crate::channel::is_unsafe(*character));
             printable.take(MAX_REASON_CHARS).collect::<String>().into()
         });
         let mut out = BytesMut::new();
