@@ -36,7 +36,7 @@ use crate::{
 /// Far above the hub's own limit, so that a message which is too large costs only itself.
 pub const MAX_FRAME_BYTES: usize = 64 << 20;
 
-const READ_BYTES: usize = 64 << 10;
+pub const READ_BYTES: usize = 64 << 10;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 
 static TLS: LazyLock<TlsConnector> =

@@ -11,7 +11,7 @@ import { after, test } from "node:test";
 import { createServer } from "node:tls";
 
 import { compliance, listen, startBridge, survivesRefusal } from "./support/bridges.js";
-import { PASSWORD, freePort, relayTo, startMutableRelay, startRabbitMq, stompClient, urlOf } from "./support/brokers.js";
+import { PASSWORD, RABBIT_MESSAGE_BYTES, freePort, relayTo, startMutableRelay, startRabbitMq, stompClient, urlOf } from "./support/brokers.js";
 import { startService } from "./support/compose.js";
 import { Inbox, until } from "./support/inbox.js";
 
@@ -75,6 +75,34 @@ test("amqp1: an anonymous login sends to a queue and receives from it", async (t
   assert.deepEqual((await heard.take(texts.length)).map(({ channel, data }) => `${channel} ${data}`), texts.map((text) => `b.in.jobs ${text}`));
 });
 
+test("amqp1: a message that is undecodable, too deep or too large costs only itself", async (t) => {
+  const { hub, heard, statuses, status, live } = await startBridge(t, "amqp1", KEYS.amqp1("odd"), "[limits]\nmessage_bytes = 700000");
+  const client = await stompClient(t, rabbit.ports.stomp);
+  await live();
+  // RabbitMQ takes the body of a message of this type for AMQP 1.0's sections.
+  const sendSections = (hex) => client.send("/topic/odd", Buffer.from(hex, "hex"), { type: "amqp-1.0" });
+  const word = (number) => number.toString(16).padStart(8, "0");
+  const lists = (depth) => `${Array.from({ length: depth }, (_, index) => `d0${word(9 * (depth - index) - 4)}00000001`).join("")}40`;
+  const [VALUE, FOOTER] = ["005377", "005378"];
+  const withKey = (value) => `d1${word(7 + value.length / 2)}00000002a3016b${value}`;
+  const refusals = [
+    [() => sendSections(`${VALUE}a102fffe`), "cannot be decoded.*UTF-8"],
+    [() => sendSections(VALUE + lists(4000)), "over 64 levels"],
+    [() => sendSections(`${VALUE}40${FOOTER}${withKey(lists(4000))}`), "over 64 levels"],
+    [() => client.send("/topic/odd", "x".repeat(700_001)), "larger than the limit of 700000 bytes"],
+  ];
+  for (const [index, [send, cause]] of refusals.entries()) {
+    await send();
+    await status(({ reason }) => new RegExp(`lost: ${index + 1} .*${cause}`).test(reason));
+  }
+  await sendSections(VALUE + lists(63));
+  assert.equal(JSON.stringify((await heard.next()).data), `${"[".repeat(63)}null${"]".repeat(63)}`);
+  const inManyFrames = "\0".repeat(600_000);
+  await client.send("/topic/odd", Buffer.from(inManyFrames));
+  assert.ok((await heard.next()).data === inManyFrames);
+  assert.ok(!statuses.items.some(({ data }) => data.state === "down"), hub.output());
+});
+
 test("amqp: a return, a key that is too long and a missing virtual host are told", async (t) => {
   const url = urlOf("amqp", rabbit.ports.amqp);
   const { hub, status } = await startBridge(t, "amqp", `url = "${url}"\nexchange = "own"\nexchange_type = "direct"`);
@@ -90,12 +118,13 @@ test("a message over which the broker hangs up is given up, and a lapsed heart-b
   const refusals = {
     amqp: [KEYS.amqp("refusing.amqp"), "refusing.amqp", ["b.out.bad", "bad", { headers: { "reply-to": "amq.rabbitmq.reply-to" } }]],
     amqp1: [KEYS.amqp1("refusing.amqp1").replace('prefix = "/topic/"', 'prefix = "/exchange/"'), "topic.refusing.amqp1", ["b.out.missing/key", "bad"]],
+    large: [KEYS.amqp1("refusing.large"), "refusing.large", ["b.out.large", "x".repeat(RABBIT_MESSAGE_BYTES + 1)], "amqp1"],
     stomp: [KEYS.stomp("refusing.stomp"), "refusing.stomp", ["b.out.bad", "bad", { headers: { expiration: "soon" } }]],
   };
   const [client, relay] = [await stompClient(t, rabbit.ports.stomp), await startMutableRelay(t, rabbit.ports.amqp)];
-  const refused = async ([kind, [keys, name, message]]) => {
+  const refused = async ([row, [keys, name, message, kind = row]]) => {
     const received = new Inbox();
-    await client.subscribe(`/topic/refusing.${kind}`, ({ body }) => received.push({ data: body }));
+    await client.subscribe(`/topic/refusing.${row}`, ({ body }) => received.push({ data: body }));
     await survivesRefusal(await startBridge(t, kind, keys), `b.out.${name}`, message, received);
   };
   const lapsed = async () => {

@@ -15,6 +15,7 @@ import { ROOT } from "./hub.js";
 import { until } from "./inbox.js";
 
 export const USER = "wirehub";
+export const RABBIT_MESSAGE_BYTES = 2 ** 21;
 export const PASSWORD = "made-up/p@ssword";
 
 /** A URL with the login in it. A wrong password contains the right one. */
@@ -144,6 +145,7 @@ export async function startRabbitMq(t) {
     "rabbitmq.conf": [
       onLoopback(mounted("rabbitmq", "/etc/rabbitmq/conf.d/20-wirehub.conf"), "rabbitmq", { "rabbitmq:5672": ports.amqp }),
       `stomp.listeners.tcp.1 = 127.0.0.1:${ports.stomp}`,
+      `max_message_size = ${RABBIT_MESSAGE_BYTES}`,
       `amqp1_0.default_user = ${USER}`,
       "",
     ].join("\n"),
@@ -197,7 +199,8 @@ export async function stompClient(t, port) {
     return until(() => receipts.delete(receipt), "a receipt");
   };
   return {
-    send: (destination, body, more) => confirmed((own) => client.publish({ destination, body, headers: { ...own, ...more } })),
+    send: (destination, body, more) =>
+      confirmed((own) => client.publish({ destination, [Buffer.isBuffer(body) ? "binaryBody" : "body"]: body, headers: { ...own, ...more } })),
     subscribe: (destination, hear, more) => confirmed(({ receipt }) => client.subscribe(destination, hear, { receipt, ...more })),
   };
 }

@@ -1,5 +1,8 @@
 //! AMQP 1.0.
 
+mod nesting;
+mod screen;
+
 use std::{convert::Infallible, future::pending};
 
 use fe2o3_amqp::{
@@ -23,6 +26,7 @@ use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
 use serde::Deserialize;
 use wirehub_protocols::{Message, Qos};
 
+use self::{nesting::MAX_DEPTH, screen::Screen};
 use super::{
     Bridge, Kind, Outgoing, add_header,
     addresses::{address_of, name_of},
@@ -72,7 +76,7 @@ impl Kind for Amqp1 {
     }
 
     async fn connect(&mut self, bridge: &Bridge) -> Result<Links, Failure> {
-        let stream = wire::stream(&self.endpoint, PORTS).await?;
+        let (incoming, outgoing) = tokio::io::split(wire::stream(&self.endpoint, PORTS).await?);
         let profile = self.endpoint.login.clone().map_or(SaslProfile::Anonymous, |login| {
             SaslProfile::Plain { username: login.username, password: login.password }
         });
@@ -81,7 +85,7 @@ impl Kind for Amqp1 {
             .hostname(self.settings.hostname.as_deref().or(self.endpoint.url.host_str()))
             .idle_time_out(IDLE_MILLIS)
             .sasl_profile(profile)
-            .open_with_stream(stream);
+            .open_with_stream(tokio::io::join(Screen::new(incoming), outgoing));
         let mut connection =
             opening.await.map_err(|cause| Failure::new(format!("cannot log in: {cause}")))?;
         let mut session = Session::begin(&mut connection).await.map_err(cannot_connect)?;
@@ -208,7 +212,8 @@ async fn receive(
             Ok(delivery) => delivery.into_parts(),
             // Left unsettled, it would be the first to come on every connection.
             Err(RecvError::MessageDecode(error)) => {
-                bridge.lose(format_args!("a message cannot be decoded: {}", error.source));
+                let cause = format!("cannot be decoded, or has over {MAX_DEPTH} levels");
+                bridge.lose(format_args!("a message {cause}: {}", error.source));
                 receiver.reject(error.info, None).await.map_err(broken)?;
                 continue;
             }
