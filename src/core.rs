@@ -20,7 +20,7 @@ use crate::{
     store::Store,
     tables::Tables,
     telemetry::{Metric, Metrics},
-    upstream::{breaker::Breakers, rest::Rests},
+    upstream::{breaker::Breakers, pace::Paces, rest::Rests},
 };
 
 pub struct Core {
@@ -36,6 +36,7 @@ pub struct Core {
     pub metrics: Arc<Metrics>,
     pub breakers: Arc<Breakers>,
     pub rests: Rests,
+    pub paces: Paces,
     pub bridges: Buffers,
     pub upstreams: Upstreams,
     pub connections: DashMap<ConnectionId, Arc<Outbox>, RandomState>,
@@ -69,6 +70,7 @@ impl Core {
             }),
             tables: Tables::open(&config, &broker, cluster.as_ref())?,
             rests: Rests::new(breakers.clone()),
+            paces: Paces::default(),
             breakers,
             admin: Admin::new(),
             bridges: Buffers::default(),

@@ -18,7 +18,7 @@ use tokio::{sync::watch, time::sleep_until};
 use wirehub_protocols::{Channel, Message, Refusal, rpc::Outcome};
 
 use super::{
-    Outgoing, Rule,
+    Outgoing,
     loops::{self, Echoes},
     outward::Buffer,
     suspects::{Culprit, Suspects},
@@ -26,7 +26,7 @@ use super::{
 use crate::{
     admission::Stage,
     broker::rpc::{Method, Request},
-    config::bridges::BridgeConfig,
+    config::bridges::{BridgeConfig, Rule},
     core::Core,
     telemetry::{Span, SpanKind},
     upstream::{
@@ -192,7 +192,6 @@ impl Bridge {
     }
 
     /// Tells of a change that leaves the connection open.
-    #[cfg(feature = "amqp")]
     pub fn status(&self) -> Status {
         self.0.status.clone()
     }

@@ -1,6 +1,6 @@
 //! Bridges: other brokers and services, as the channels `NAME.in.…` and `NAME.out.…`.
 //!
-//! A [`Kind`] speaks one protocol. Its [`Bridge`] does all that the kinds share: names and [`rule`]s,
+//! A [`Kind`] speaks one protocol. Its [`Bridge`] does all that the kinds share: names and rules,
 //! the [`outward`] buffer, [`loops`], and the status.
 
 mod addresses;
@@ -15,7 +15,6 @@ mod losses;
 #[cfg(feature = "mqtt-bridge")]
 mod mqtt;
 mod outward;
-mod rule;
 mod stomp;
 mod suspects;
 mod wire;
@@ -29,7 +28,6 @@ pub use self::link::fuzzing;
 pub use self::{
     bridge::{Bridge, add_header},
     outward::{Buffer, Buffers, Outgoing, Progress, import},
-    rule::Rule,
 };
 use crate::{
     config::{Problem, bridges::BridgeConfig},

@@ -16,7 +16,7 @@ use std::{io::Write, path::PathBuf, process::ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::{config::Config, feeds};
+use crate::{feeds, roster};
 
 /// A realtime hub: sgc, Dataset, STOMP, MQTT, SignalR Core and Pusher on one space of channels.
 #[derive(Parser)]
@@ -99,7 +99,7 @@ fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
 }
 
 fn check(file: PathBuf) -> anyhow::Result<()> {
-    feeds::check(&Config::load(Some(&file), Vec::new())?.feeds)?;
+    feeds::check(&roster::load_config(Some(&file), Vec::new())?.feeds)?;
     println!("{} is valid", file.display());
     Ok(())
 }

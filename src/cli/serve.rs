@@ -10,7 +10,7 @@ use crate::{
     config::{Config, Override, telemetry::LogFormat},
     core::Core,
     reload::Reloader,
-    roster::Upstreams,
+    roster::{self, Upstreams},
     server::Server,
     store::Store,
     telemetry,
@@ -68,7 +68,7 @@ impl Serve {
     }
 
     fn load(&self) -> anyhow::Result<Config> {
-        Ok(Config::load(self.config.as_deref(), self.overrides()?)?)
+        Ok(roster::load_config(self.config.as_deref(), self.overrides()?)?)
     }
 
     fn overrides(&self) -> anyhow::Result<Vec<Override>> {

@@ -8,7 +8,7 @@ use toml::{
 };
 
 use super::{
-    Config, Problem,
+    Check, Config, Problem,
     text::{bare, line_at},
     values::BASE_FOLDER,
     written::Written,
@@ -39,6 +39,7 @@ pub fn load(
     text: &str,
     variables: &Variables,
     flags: Vec<Override>,
+    check: Check,
 ) -> Result<Config, ConfigError> {
     let named = variables.iter().filter_map(|(name, value)| Override::from_variable(name, value));
     let sources = Sources { file, text, overrides: named.chain(flags).collect() };
@@ -76,7 +77,10 @@ pub fn load(
         }
     };
     config.written = Written::of(root.get_ref());
-    config.complete(file.is_some()).map_err(|problem| locate(problem, &mut root))
+    let config = config.complete(file.is_some());
+    config
+        .and_then(|config| check(&config).map(|()| config))
+        .map_err(|problem| locate(problem, &mut root))
 }
 
 struct Sources<'a> {

@@ -102,16 +102,27 @@ pub struct Problem {
     pub cause: String,
 }
 
+type Check = fn(&Config) -> Result<(), Problem>;
+
 impl Config {
     /// Reads `file`, then the `WIREHUB_…` variables, then `flags`; each overrides the one before.
     pub fn load(file: Option<&Path>, flags: Vec<Override>) -> Result<Self, ConfigError> {
+        Self::load_with(file, flags, |_| Ok(()))
+    }
+
+    /// Likewise, with a further `check`, whose problem gets its line as any other does.
+    pub fn load_with(
+        file: Option<&Path>,
+        flags: Vec<Override>,
+        check: Check,
+    ) -> Result<Self, ConfigError> {
         let variables =
             std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
         let variables =
             variables.map(|(name, value)| (name, value.to_string_lossy().into_owned())).collect();
         let text =
             file.map(|path| text::read(path).map_err(|cause| ConfigError::unreadable(path, cause)));
-        document::load(file, &text.transpose()?.unwrap_or_default(), &variables, flags)
+        document::load(file, &text.transpose()?.unwrap_or_default(), &variables, flags, check)
     }
 
     pub fn has_tls(&self, port: Port) -> bool {
@@ -173,6 +184,19 @@ impl Problem {
     pub fn new(key: impl Into<String>, cause: impl Into<String>) -> Self {
         Self { key: key.into(), cause: cause.into() }
     }
+}
+
+/// Checks each of `items`, the list at the key `list`. The keys that `check` names are an item's.
+pub fn check_each<T>(
+    list: &str,
+    items: &[T],
+    check: impl Fn(&T) -> Result<(), Problem>,
+) -> Result<(), Problem> {
+    items.iter().enumerate().try_for_each(|(index, item)| {
+        check(item).map_err(|Problem { key, cause }| {
+            Problem::new(format!("{list}[{index}].{key}").trim_end_matches('.'), cause)
+        })
+    })
 }
 
 /// Checks that no two of `items`, the list at the key `list`, have the same `name`.

@@ -6,7 +6,8 @@ fn load(text: &str, variables: &[(&str, &str)]) -> Result<Config, String> {
     let variables =
         variables.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
     let file = (!text.is_empty()).then_some(Path::new("etc/hub.toml"));
-    document::load(file, text, &variables, Vec::new()).map_err(|error| error.to_string())
+    document::load(file, text, &variables, Vec::new(), |_| Ok(()))
+        .map_err(|error| error.to_string())
 }
 
 fn fault(text: &str, variables: &[(&str, &str)]) -> String {

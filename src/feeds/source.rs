@@ -8,11 +8,14 @@ use wirehub_protocols::{Channel, Refusal, tables::Table};
 use super::{
     demand::{Demand, Wanted},
     demo, screens,
-    topic::Topic,
+    topic::{Data, Topic},
     venue::Stream,
     venues,
 };
-use crate::{broker::Source, config::feeds::Origin};
+use crate::{
+    broker::Source,
+    config::feeds::{NO_REST_URL, Origin},
+};
 
 pub struct Feed {
     name: String,
@@ -44,6 +47,18 @@ pub fn route(origin: &Origin, channel: &str) -> Result<Route, String> {
         Topic::Symbol(key, view) => venue.streams(key, view.data())?,
         Topic::TickerTable => venue.all_tickers().map(str::to_owned).into_iter().collect(),
     };
+    // A capture needs no REST, and may be older than a stream's end.
+    if let Origin::Live(_, network) = origin {
+        if let Some(cause) = streams.iter().find_map(|stream| venue.retired(stream)) {
+            return Err(cause.to_owned());
+        } else if let Topic::Symbol(key, view) = &topic
+            && view.data() == Data::Book
+            && network.rest_url.is_none()
+            && venue.snapshot_request(key).is_some()
+        {
+            return Err(format!("a book needs REST, and {NO_REST_URL}"));
+        }
+    }
     Ok(Route { topic, streams })
 }
 

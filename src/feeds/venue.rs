@@ -22,6 +22,11 @@ pub trait Venue: Sync {
     /// The one spelling of the stream that a client calls `name`, or why there is no such stream.
     fn stream(&self, name: &str) -> Result<Stream, String>;
 
+    /// Why the venue no longer sends a stream that it still accepts.
+    fn retired(&self, _stream: &str) -> Option<&'static str> {
+        None
+    }
+
     /// What must be open upstream for the symbol with this key to have `data`. A book has one stream.
     fn streams(&self, key: &str, data: Data) -> Result<Vec<Stream>, String>;
 

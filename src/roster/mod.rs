@@ -1,6 +1,7 @@
 //! The hub's feeds and bridges, which a reload can add, replace and remove.
 
 mod changes;
+mod checks;
 mod post;
 mod spec;
 
@@ -10,7 +11,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-pub use self::{changes::Changes, post::Post};
+pub use self::{changes::Changes, checks::load_config, post::Post};
 use crate::{
     cluster::upstreams::Deputies, core::Core, telemetry::Metric, upstream::status::Summary,
 };

@@ -3,6 +3,7 @@
 pub mod audit;
 pub mod breaker;
 pub mod classic_signalr;
+pub mod pace;
 pub mod packed;
 pub mod plan;
 pub mod proxy;

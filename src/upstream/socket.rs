@@ -9,7 +9,7 @@ use tokio_tungstenite::{
         Error,
         client::IntoClientRequest,
         error::{CapacityError, ProtocolError},
-        http::{HeaderMap, Response, StatusCode, header::RETRY_AFTER},
+        http::{HeaderMap, Response, StatusCode},
         protocol::{CloseFrame, WebSocketConfig},
     },
 };
@@ -17,6 +17,7 @@ use url::Url;
 
 use super::{
     proxy::{self, Proxy},
+    rest::retry_after,
     supervisor::{Failure, Retry},
 };
 
@@ -26,9 +27,6 @@ pub const MAX_FRAME_BYTES: usize = 4 << 20;
 const READ_BUFFER_BYTES: usize = 64 << 10;
 
 const MINUTE: Duration = Duration::from_secs(60);
-
-/// Binance's longest ban.
-const LONGEST_WAIT: Duration = Duration::from_hours(72);
 
 pub type Socket = WebSocketStream<MaybeTlsStream<TcpStream>>;
 
@@ -105,13 +103,14 @@ fn refused<Body>(response: &Response<Body>) -> Failure {
         }
         other => (other.canonical_reason().unwrap_or("an unknown status"), Duration::ZERO),
     };
-    let asked = response
-        .headers()
-        .get(RETRY_AFTER)
-        .and_then(|value| value.to_str().ok()?.parse().ok().map(Duration::from_secs));
+    let wait = retry_after(response.headers()).unwrap_or(usual_wait);
     let code = response.status().as_u16();
     Failure {
-        retry: Retry::NotBefore(asked.unwrap_or(usual_wait).min(LONGEST_WAIT)),
+        retry: if matches!(code, 418 | 429) {
+            Retry::Limited(wait)
+        } else {
+            Retry::NotBefore(wait)
+        },
         ..Failure::new(format!("the server answered HTTP {code}: {meaning}"))
     }
 }
@@ -119,6 +118,7 @@ fn refused<Body>(response: &Response<Body>) -> Failure {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::upstream::supervisor::LONGEST_WAIT;
 
     #[test]
     fn a_refusal_waits_as_long_as_it_was_told_within_reason() {
@@ -129,8 +129,8 @@ mod tests {
             (451, "", 15 * MINUTE),
             (502, "", Duration::ZERO),
         ] {
-            let response = Response::builder().status(status).header(RETRY_AFTER, retry_after);
-            assert_eq!(refused(&response.body(()).unwrap()).retry, Retry::NotBefore(wait));
+            let response = Response::builder().status(status).header("retry-after", retry_after);
+            assert_eq!(refused(&response.body(()).unwrap()).retry.asked(), wait);
         }
     }
 }

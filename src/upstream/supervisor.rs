@@ -18,6 +18,9 @@ const STEADY: Duration = Duration::from_secs(10);
 /// Whatever subscribers or the other side do, attempts stay under Binance's 300 in five minutes.
 pub const BETWEEN_ATTEMPTS: Duration = Duration::from_millis(1100);
 
+/// Binance's longest ban. No server is waited for longer.
+pub const LONGEST_WAIT: Duration = Duration::from_hours(72);
+
 /// Something that connects to another server. The supervisor knows no more of it than this.
 pub trait Link {
     type Connection;
@@ -53,6 +56,18 @@ pub enum Retry {
     AtOnce,
     BackingOff,
     NotBefore(Duration),
+    /// Likewise, for a rate limit that holds for the hub's whole address.
+    Limited(Duration),
+}
+
+impl Retry {
+    /// The least that must pass.
+    pub fn asked(self) -> Duration {
+        match self {
+            Self::AtOnce | Self::BackingOff => Duration::ZERO,
+            Self::NotBefore(asked) | Self::Limited(asked) => asked,
+        }
+    }
 }
 
 impl Failure {
@@ -124,20 +139,18 @@ async fn admission(breaker: &Breaker, status: &mut Status, cause: Option<&str>) 
 }
 
 #[derive(Default)]
-struct Backoff {
+pub struct Backoff {
     ceiling: Duration,
 }
 
 impl Backoff {
-    fn delay(&mut self, retry: Retry) -> Duration {
-        let asked = match retry {
-            Retry::AtOnce => return Duration::ZERO,
-            Retry::BackingOff => Duration::ZERO,
-            Retry::NotBefore(asked) => asked,
-        };
+    pub fn delay(&mut self, retry: Retry) -> Duration {
+        if retry == Retry::AtOnce {
+            return Duration::ZERO;
+        }
         self.ceiling = (self.ceiling * 2).clamp(FIRST_RETRY, LONGEST_RETRY);
         // Jitter, so that hubs that were cut off together do not return together.
-        asked + self.ceiling.mul_f64(rand::random_range(0.5..=1.0))
+        retry.asked() + self.ceiling.mul_f64(rand::random_range(0.5..=1.0))
     }
 }
 

@@ -28,6 +28,14 @@ test("BitMEX's private tables follow a signed login", async (t) => {
   await assertNoSecrets(hub, heard);
 });
 
+test("BitMEX's rate limit is waited out", async (t) => {
+  const address = await serve(t, undefined, (socket) =>
+    socket.on("message", (text) => socket.say({ status: 429, error: "Rate limit exceeded.", meta: { retryAfter: 700 }, request: JSON.parse(text) })),
+  );
+  const { follow } = await startTrader(t, feed("mex", "bitmex", address));
+  await (await follow("mex")).reaches("down", /rate limit.*next attempt in 700/);
+});
+
 test("Bittrex's order and balance deltas follow its challenge", async (t) => {
   const [steps, deltas] = [new Inbox(), { uO: '{"TY":0,"o":{"Q":1.50}}', uB: '{"N":2,"d":{"c":"BTC"}}' }];
   const note = (url) => steps.push([url.split("?")[0], new URLSearchParams(url.split("?")[1]).get("connectionToken")]);

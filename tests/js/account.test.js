@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 
 import { startBinanceApi } from "./support/binance-api.js";
-import { NO_KEYS, assertNoSecrets, feed, startTrader } from "./support/exchange.js";
+import { NO_KEYS, assertError, assertNoSecrets, feed, startTrader } from "./support/exchange.js";
 import { listen, refusalOf } from "./support/feeds.js";
 
 async function start(t, market, keys, options) {
@@ -60,6 +60,26 @@ test("a refused login and a silent link show in the status", async (t) => {
   (await venue.streams.next()).pause();
   await account.reaches("stale", /nothing heard/);
   await account.reaches("live");
+});
+
+test("spot's account socket and its calls heed each other's rate limit", async (t) => {
+  const calling = await start(t, "spot");
+  calling.venue.script.push({ status: 418, headers: { "retry-after": 600 } });
+  assertError(await calling.call("b.Ping"), 429, /answered 418/);
+  await (await calling.follow("b")).reaches("down", /rate limit is reached, so nothing was sent; next attempt in [56]\d\d/);
+
+  const { venue, call, follow } = await start(t, "spot", {}, { loginPauses: [600], skew: -300_000 });
+  await (await follow("b")).reaches("down", /-1003.*next attempt in (599|600)/);
+  assertError(await call("b.Ping"), 429, /nothing was sent/);
+  assert.deepEqual(venue.requests, []);
+});
+
+test("spot's account socket waits for weight", async (t) => {
+  const { venue, call, follow } = await start(t, "spot");
+  venue.used.spot = 5998;
+  assert.equal((await call("b.Ping")).status, 200);
+  await (await follow("b")).reaches("down", /rate limit is reached/);
+  assert.equal(venue.used.spot, 5999);
 });
 
 for (const market of ["usdm", "coinm"]) {

@@ -89,6 +89,28 @@ test("an order in doubt is sent once, and the caller gets its id", async (t) => 
   assertError(await call("spot.CancelOrder", { symbol: "A", orderId: 7 }), 504, /look it up by orderId 7/);
 });
 
+test("only the 503s that futures document as failures are known to have had no effect", async (t) => {
+  const { venue, call } = await start(t, { more: "[breaker]\nfailures = 0\nfailure_percent = 0" });
+  const unavailable = { code: -1001, msg: "Service Unavailable." };
+  const throttled = { code: -1008, msg: "Request throttled by system-level protection." };
+  for (const [market, status, body, expected] of [
+    ["usdm", 503, unavailable, 422],
+    ["usdm", 503, { code: -1001, msg: "Internal error; unable to process your request. Please try again." }, 422],
+    ["usdm", 503, throttled, 422],
+    ["usdm", 503, { code: -1001, msg: "Unknown error, please check your request or try again later." }, 504],
+    ["usdm", 503, { ...unavailable, code: -1007 }, 504],
+    ["usdm", 503, "<html>Service Unavailable.</html>", 504],
+    ["usdm", 500, unavailable, 504],
+    ["spot", 503, unavailable, 504],
+    ["spot", 503, throttled, 504],
+  ]) {
+    venue.script.push({ status, body });
+    const outcome = await call(`${market}.NewOrder`, ORDER);
+    assert.deepEqual([outcome.status, venue.requests.splice(0).length], [expected, 1], `${market} ${JSON.stringify(body)}`);
+    if (expected === 422) assert.equal(outcome.error.code, body.code);
+  }
+});
+
 test("a 429 does not hide that an order may have taken effect, or that half of it has", async (t) => {
   const { venue, call } = await start(t);
   venue.script.push({ status: 429, body: { code: -1007, msg: "Timeout waiting for response from backend server." } });

@@ -165,6 +165,8 @@ describe("a Binance feed", { concurrency: true }, () => {
     assert.match(await refusalOf(hub, "binance.trade.abcusdt"), /has no such channel: it has `trades.SYMBOL`/);
     assert.match(await refusalOf(hub, "binance.raw.abcusdt@aggtrade"), /not a stream of this Binance market/);
     assert.match(await refusalOf(hub, "binance.trades.abc/usdt"), /not a Binance symbol/);
+    assert.match(await refusalOf(hub, "binance.raw.!ticker@arr"), /spot has retired `!ticker@arr`: use `!miniTicker@arr`/);
+    assert.match(await refusalOf(hub, "binance.raw.!bookTicker"), /spot has retired `!bookTicker`/);
     assert.equal(binance.attempts.length, 0);
   });
 

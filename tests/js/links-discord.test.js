@@ -47,6 +47,14 @@ describe("discord", { concurrency: true }, () => {
     await status(({ state, reason }) => state === "down" && /privileged intent.*not trying again/.test(reason));
   });
 
+  test("a post that fails is sent again with its nonce, and the gateway stays connected", async (t) => {
+    const { server, hub } = await startBot(t);
+    server.refusals.push([502]);
+    await hub.publish("b.out.1", "hello");
+    const [first, second] = await server.requests.take(2);
+    assert.deepEqual([second, server.received.items, server.logins.items.length], [first, ["hello"], 1]);
+  });
+
   test("REST: every verb, silent mentions, rate limits, and paths that stay put", async (t) => {
     const { server, hub } = await startBot(t);
     const [messages, silent] = ["/channels/1/messages", { allowed_mentions: { parse: [] } }];

@@ -66,6 +66,30 @@ test("pusher: presence, cache and encrypted channels, and client events", async 
   await status(({ reason }) => /does not decrypt/.test(reason));
 });
 
+test("pusher: a failing HTTP API holds back what goes out, and leaves the socket alone", async (t) => {
+  const [app, triggers] = [await startApp(t), []];
+  let refusal = [429, "slow down", { "retry-after": 1 }];
+  const api = await standIn(t, {
+    answer(_request, _url, body) {
+      triggers.push({ ...JSON.parse(body), time: performance.now() });
+      return refusal ?? [200, {}];
+    },
+  });
+  const keys = `url = "${app.hub.ws}/app/app-key"\nrest_url = "${api.http}"\napp_id = "app-id"\nsecret = "app-secret"\nsubscribe = ["in"]`;
+  const { hub, heard, live, status } = await startBridge(t, "pusher", keys);
+  await live();
+  for (const text of ["first", "second"]) await hub.publish("b.out.news", text);
+  await status(({ state, reason }) => state === "stale" && /answered 429.*sending again/.test(reason));
+  await app.sdk.trigger("in", "said", "meanwhile");
+  assert.equal(await eventIn(heard, "said"), "meanwhile");
+  refusal = null;
+  await until(() => triggers.at(-1).data === "second", "both messages");
+  await live();
+  assert.ok(triggers.slice(0, -1).every(({ data }) => data === "first"));
+  assert.ok(triggers[1].time - triggers[0].time >= 1000);
+  assert.equal(new Set(triggers.map(({ socket_id }) => socket_id)).size, 1);
+});
+
 test("signalr: invocations, and streams both ways, by RPC", async (t) => {
   const far = await startHub(t, OPEN);
   const { hub, heard, live } = await startBridge(t, "signalr", `url = "${far.ws}/signalr"`);

@@ -7,12 +7,18 @@ use std::{
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use tokio::{sync::oneshot, time::Instant};
+use tokio::{
+    sync::oneshot,
+    time::{Instant, sleep},
+};
 use tokio_tungstenite::tungstenite::Message as Frame;
 use wirehub_protocols::{Message, rpc::Outcome};
 
-use super::{Bridge, Outgoing};
-use crate::upstream::supervisor::Failure;
+use super::{Bridge, Outgoing, Target};
+use crate::upstream::{
+    status::State,
+    supervisor::{Backoff, Failure},
+};
 
 pub struct Wire {
     pub bridge: Bridge,
@@ -114,6 +120,29 @@ impl Wire {
     /// Runs `job` beside the socket. No message goes out until it is done, which keeps their order.
     pub fn run(&mut self, job: impl Future<Output = Result<(), Failure>> + Send + 'static) {
         self.job = Some(Box::pin(job));
+    }
+
+    /// Like [`Self::run`], for a message that goes by HTTP. A failure there is none of the socket's,
+    /// and leaving it would lose what comes in, so `attempt` is repeated until it settles the message.
+    pub fn post<F: Future<Output = Result<(), Failure>> + Send>(
+        &mut self,
+        target: &Target,
+        mut attempt: impl FnMut() -> F + Send + 'static,
+    ) {
+        let (target, mut status) = (target.clone(), self.bridge.status());
+        self.run(async move {
+            let mut backoff = Backoff::default();
+            while let Err(Failure { reason, retry, .. }) = attempt().await {
+                let (reason, delay) = (target.wipe(&reason), backoff.delay(retry));
+                let seconds = delay.as_secs_f64();
+                status.warn(State::Stale, &format!("{reason}; sending again in {seconds:.1} s"));
+                sleep(delay).await;
+            }
+            if status.state() == Some(State::Stale) {
+                status.report(State::Live, "connected");
+            }
+            Ok(())
+        });
     }
 
     pub(super) fn await_call(&mut self, id: u64, reply: oneshot::Sender<Outcome>) {

@@ -6,8 +6,8 @@ use parking_lot::Mutex;
 use wirehub_protocols::{ConnectionId, Message, Pattern, Refusal};
 
 use crate::{
-    bridges::Rule,
     broker::{Broker, Interest, Item, Outbox, Shared, Want, whole_messages},
+    config::bridges::Rule,
 };
 
 pub struct Ear {

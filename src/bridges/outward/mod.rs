@@ -33,11 +33,11 @@ use self::{
     line::{Keeper, Line},
     sharing::Consignments,
 };
-use super::{Rule, loops, losses::Losses};
+use super::{loops, losses::Losses};
 use crate::{
     broker::Broker,
     clock,
-    config::bridges::BridgeConfig,
+    config::bridges::{BridgeConfig, Rule},
     core::Core,
     telemetry::{Metric, Tally},
 };

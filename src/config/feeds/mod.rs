@@ -16,6 +16,9 @@ const LINGER: Duration = Duration::from_secs(3);
 const MAX_STREAMS: usize = 4096;
 const MAX_CLIENT_CHANNELS: usize = 500;
 
+pub(crate) const NO_REST_URL: &str = "the feed's `url` or `account_url` is not the venue's, so it \
+                                      does not use the venue's REST API: set `rest_url` too";
+
 /// One feed, which owns the channels that start with its name.
 #[derive(Debug, Clone, PartialEq)]
 pub struct FeedConfig {
@@ -82,9 +85,23 @@ impl VenueKind {
         }
     }
 
+    fn is_binance(self) -> bool {
+        matches!(self, Self::BinanceSpot | Self::BinanceUsdm | Self::BinanceCoinm)
+    }
+
+    /// Whether `url` is on one of the venue's own hosts, and none of those for tests.
+    fn is_live_at(self, url: &Url) -> bool {
+        fn site(url: &Url) -> Vec<&str> {
+            url.domain().unwrap_or_default().rsplit('.').take(2).collect()
+        }
+        let is_for_tests = |host: &str| host.starts_with("demo-") || host.contains("testnet");
+        self.bases(false).is_some_and(|(own, _)| site(&own) == site(url))
+            && !url.domain().is_some_and(is_for_tests)
+    }
+
     /// Whether a second connection can take over with no hole: its frames must be the first one's.
     fn has_renewal(self) -> bool {
-        matches!(self, Self::BinanceSpot | Self::BinanceUsdm | Self::BinanceCoinm | Self::Bitstamp)
+        self.is_binance() || self == Self::Bitstamp
     }
 
     /// The venue's own WebSocket and REST bases, or its testnet's if it has one.
@@ -117,10 +134,12 @@ impl VenueKind {
 pub(crate) struct Network {
     /// The WebSocket base: the configured one, or else the venue's or its testnet's.
     pub url: Url,
-    /// The REST base, likewise.
-    pub rest_url: Url,
+    /// The REST base, likewise. `None` if only the sockets are pointed elsewhere.
+    pub rest_url: Option<Url>,
     /// The private socket, where it is not the venue's own.
     pub account_url: Option<Url>,
+    /// Only REST is pointed elsewhere, so the keys are not for the venue's socket.
+    pub lacks_account_url: bool,
     pub dial: Dial,
     pub silence_timeout: Duration,
     /// When to replace a connection, where that is not the venue's own rule.
@@ -146,8 +165,9 @@ impl Network {
         let dial = Dial { patience: CONNECT_TIMEOUT, proxy: None };
         Self {
             url,
-            rest_url,
+            rest_url: Some(rest_url),
             account_url: None,
+            lacks_account_url: false,
             dial,
             silence_timeout: SILENCE_TIMEOUT,
             renew_after: None,
@@ -157,6 +177,11 @@ impl Network {
             credentials: None,
             trading: false,
         }
+    }
+
+    /// What its rate budgets go by.
+    pub fn rest_site(&self) -> &Url {
+        self.rest_url.as_ref().unwrap_or(&self.url)
     }
 }
 

@@ -6,10 +6,11 @@ use serde::{
     Deserialize, Deserializer,
     de::{Error, MapAccess, Visitor, value::MapAccessDeserializer},
 };
+use url::Url;
 
 use super::{
-    CONNECT_TIMEOUT, Credentials, FeedConfig, LINGER, MAX_CLIENT_CHANNELS, MAX_STREAMS, Network,
-    Origin, Playback, SILENCE_TIMEOUT, VenueKind,
+    CONNECT_TIMEOUT, Credentials, FeedConfig, LINGER, MAX_CLIENT_CHANNELS, MAX_STREAMS,
+    NO_REST_URL, Network, Origin, Playback, SILENCE_TIMEOUT, VenueKind,
     values::{Name, RestUrl, Seconds, SocketUrl, Speed},
 };
 use crate::{
@@ -85,12 +86,7 @@ impl TryFrom<Table> for FeedConfig {
     type Error = String;
 
     fn try_from(table: Table) -> Result<Self, String> {
-        let origin = table.origin()?;
-        for channel in &table.pin {
-            crate::feeds::route(&origin, channel)
-                .map_err(|cause| format!("`pin` has {channel:?}: {cause}"))?;
-        }
-        Ok(Self { name: table.name.0, origin, pin: table.pin })
+        Ok(Self { origin: table.origin()?, name: table.name.0, pin: table.pin })
     }
 }
 
@@ -151,9 +147,15 @@ impl Table {
             (None, None) => None,
             _ => return Err("`api_key` and `api_secret` go together".to_owned()),
         };
+        let rest_url = self.rest_url(venue, rest_url);
+        if rest_url.is_none() && self.trading == Some(true) && venue.is_binance() {
+            return Err(format!("`trading` needs REST, and {NO_REST_URL}"));
+        }
         let network = Network {
             url: self.url.clone().map_or(url, |url| url.0),
-            rest_url: self.rest_url.clone().map_or(rest_url, |url| url.0),
+            lacks_account_url: self.sockets().next().is_none()
+                && rest_url.as_ref().is_some_and(|url| self.is_elsewhere(venue, url)),
+            rest_url,
             account_url: self.account_url.clone().map(|url| url.0),
             dial: Dial {
                 patience: self.connect_seconds.map_or(CONNECT_TIMEOUT, |seconds| seconds.0),
@@ -171,6 +173,33 @@ impl Table {
         };
         Ok(Origin::Live(venue, Box::new(network)))
     }
+
+    /// A feed that is pointed elsewhere does not fall back on the live venue, which is `usual`.
+    fn rest_url(&self, venue: VenueKind, usual: Url) -> Option<Url> {
+        match (&self.rest_url, &self.url) {
+            (Some(given), _) => Some(given.0.clone()),
+            (None, Some(socket)) if venue == VenueKind::Bittrex => signalr_base(&socket.0),
+            _ => (!self.sockets().any(|url| self.is_elsewhere(venue, url))).then_some(usual),
+        }
+    }
+
+    fn sockets(&self) -> impl Iterator<Item = &Url> {
+        self.url.iter().chain(&self.account_url).map(|url| &url.0)
+    }
+
+    /// With `testnet`, no default is the live venue.
+    fn is_elsewhere(&self, venue: VenueKind, url: &Url) -> bool {
+        self.testnet != Some(true) && !venue.is_live_at(url)
+    }
+}
+
+/// SignalR negotiates with the server that has its socket.
+fn signalr_base(socket: &Url) -> Option<Url> {
+    let mut base = socket.clone();
+    base.set_scheme(&socket.scheme().replace("ws", "http")).ok()?;
+    let path = socket.path().trim_end_matches('/').trim_end_matches("/connect");
+    base.set_path(path.trim_end_matches("/signalr"));
+    Some(base)
 }
 
 fn refuse_keys(keys: &[(&str, bool)], place: &str) -> Result<(), String> {
@@ -199,6 +228,39 @@ mod tests {
     }
 
     #[test]
+    fn a_feed_that_is_pointed_elsewhere_does_not_fall_back_on_the_live_venue() {
+        let (spot, live) = ("binance-spot", Some("https://api.binance.com/"));
+        for (kind, keys, rest_url, lacks_account_url) in [
+            (spot, "", live, false),
+            (spot, "url = 'wss://stream.binance.com:443'", live, false),
+            (spot, "url = 'wss://demo-stream.binance.com'", None, false),
+            (spot, "url = 'wss://stream.testnet.binance.vision'", None, false),
+            (spot, "account_url = 'ws://127.0.0.1:1'", None, false),
+            (
+                spot,
+                "url = 'ws://a'\ntestnet = true",
+                Some("https://testnet.binance.vision/"),
+                false,
+            ),
+            (
+                spot,
+                "rest_url = 'https://api1.binance.com'",
+                Some("https://api1.binance.com/"),
+                false,
+            ),
+            (spot, "rest_url = 'http://a'", Some("http://a/"), true),
+            ("bitmex", "url = 'wss://ws.testnet.bitmex.com'", None, false),
+            ("bittrex", "url = 'wss://a:1/b/signalr'", Some("https://a:1/b"), false),
+        ] {
+            let feed: FeedConfig =
+                toml::from_str(&format!("name = 'b'\nkind = '{kind}'\n{keys}")).unwrap();
+            let Origin::Live(_, network) = feed.origin else { panic!("the feed is live") };
+            assert_eq!(network.rest_url.as_ref().map(Url::as_str), rest_url, "{keys}");
+            assert_eq!(network.lacks_account_url, lacks_account_url, "{keys}");
+        }
+    }
+
+    #[test]
     fn mistakes_are_named() {
         for (key, cause) in [
             ("url = 'https://example.com'", "starts with ws:// or wss://"),
@@ -208,7 +270,6 @@ mod tests {
             ("speed = -1", "0 for flat out"),
             ("speed = nan", "0 for flat out"),
             ("silence_seconds = 0", "1 to 86400 seconds"),
-            ("pin = ['trades.*']", r#"`pin` has "trades.*": "*" is not a symbol"#),
             ("api_key = 'k'", "go together"),
             ("trading = true", "`trading` needs `api_key`"),
             ("proxy = 'ftp://user:hunter2@example.com'", "expected http://HOST:PORT"),

@@ -1,6 +1,6 @@
 //! BitMEX's private tables. Each frame is passed on whole, under its table's name.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use serde::Deserialize;
 use serde_json::json;
@@ -10,7 +10,11 @@ use super::{
     Account, Keys,
     session::{Dialect, Out, read},
 };
-use crate::{clock, feeds::venues, upstream::supervisor::Failure};
+use crate::{
+    clock,
+    feeds::venues,
+    upstream::supervisor::{Failure, LONGEST_WAIT, Retry},
+};
 
 const TABLES: &[&str] = &[
     "order",
@@ -33,6 +37,9 @@ struct Bitmex {
 struct Frame {
     table: Option<String>,
     error: Option<String>,
+    status: Option<u16>,
+    #[serde(default)]
+    meta: serde_json::Value,
     #[serde(default)]
     success: bool,
     #[serde(default)]
@@ -48,6 +55,10 @@ impl Account<'_> {
 }
 
 impl Dialect for Bitmex {
+    fn server(&self) -> &Url {
+        &self.url
+    }
+
     async fn begin(&mut self, out: &mut Out) -> Result<Url, Failure> {
         let expires = clock::unix_millis() / 1000 + LOGIN_SECONDS;
         let signature = self.keys.remember(self.keys.sign(&format!("GET/realtime{expires}")));
@@ -59,6 +70,11 @@ impl Dialect for Bitmex {
     fn hear(&mut self, frame: &str, out: &mut Out) -> Result<(), Failure> {
         match read(frame)? {
             Frame { table: Some(table), .. } => out.events.push((table, frame.to_owned())),
+            Frame { error: Some(error), status: Some(429), meta, .. } => {
+                let pause = Duration::from_secs(meta["retryAfter"].as_u64().unwrap_or(60));
+                let failure = Failure::new(format!("the venue's rate limit is reached: {error:?}"));
+                return Err(Failure { retry: Retry::Limited(pause.min(LONGEST_WAIT)), ..failure });
+            }
             Frame { error: Some(error), request, .. } if request["op"] == "subscribe" => {
                 out.complaint = Some(format!("a table was refused: {error:?}"));
             }

@@ -37,8 +37,7 @@ impl Account<'_> {
     pub fn offer_bittrex(&mut self) -> anyhow::Result<()> {
         let (venue, mut network) = (venues::of(self.venue), self.network.clone());
         network.url = network.account_url.take().unwrap_or(network.url);
-        let (base, proxy) = (network.rest_url.clone(), network.dial.proxy.clone());
-        let rest = self.core.rests.client(self.feed, base, proxy, venue.rules().rest);
+        let rest = self.core.rests.client(self.feed, &network, venue.rules().rest);
         let dialect = |keys| Bittrex { keys, venue, network, rest, confirmation: None };
         self.offer(&["order", "balance"], dialect).map(drop)
     }
@@ -56,6 +55,10 @@ impl Bittrex {
 }
 
 impl Dialect for Bittrex {
+    fn server(&self) -> &Url {
+        &self.network.url
+    }
+
     async fn begin(&mut self, _: &mut Out) -> Result<Url, Failure> {
         let negotiated = self.ask(self.venue.negotiation().expect("SignalR negotiates")).await?;
         self.confirmation = self.venue.confirmation(&negotiated);

@@ -151,6 +151,10 @@ impl Drop for Call<'_> {
 }
 
 impl Dialect for Cexio {
+    fn server(&self) -> &Url {
+        &self.url
+    }
+
     async fn begin(&mut self, out: &mut Out) -> Result<Url, Failure> {
         self.ping_at = self.ping_at.map(|_| Instant::now() + PING_EVERY);
         out.is_logged_in = self.keys.is_none();

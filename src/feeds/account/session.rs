@@ -17,22 +17,31 @@ use crate::{
     broker::Broker,
     upstream::{
         breaker::Breaker,
+        pace::Pace,
         socket::{self, Dial, Socket},
         status::{self, State, Status},
-        supervisor::{Failure, Link, supervise},
+        supervisor::{Failure, Link, Retry, supervise},
     },
 };
 
 const TICK: Duration = Duration::from_millis(500);
 const LINGER: Duration = Duration::from_secs(30);
 const WAITING_FRAMES: usize = 512;
+const ASTRAY: &str = "the feed's `rest_url` is not the venue's, so its keys do not go to the \
+                      venue's socket: set `url` or `account_url` too";
 
 /// How one venue logs in and tells its news. A failure ends the connection.
 pub trait Dialect: Send + 'static {
+    /// Any address on the host that it connects to.
+    fn server(&self) -> &Url;
+
     /// Readies a new connection: where it goes, and in `out` what it says first.
     fn begin(&mut self, out: &mut Out) -> impl Future<Output = Result<Url, Failure>> + Send;
 
     fn hear(&mut self, frame: &str, out: &mut Out) -> Result<(), Failure>;
+
+    /// The server has refused the connection or the login for its rate limit.
+    fn limited(&self, _pause: Duration) {}
 
     /// Called a few times a second.
     fn tick(
@@ -73,7 +82,9 @@ pub struct Session<D> {
     name: String,
     dialect: D,
     keys: Option<Arc<Keys>>,
+    is_astray: bool,
     dial: Dial,
+    pace: Pace,
     silence: Duration,
     broker: Arc<Broker>,
     breaker: Breaker,
@@ -95,8 +106,10 @@ impl<D: Dialect> Session<D> {
         let handle = Handle { users, reach: reach.subscribe() };
         let session = Self {
             name: name.to_owned(),
+            pace: core.paces.of(dialect.server()),
             dialect,
             keys: keys.clone(),
+            is_astray: network.lacks_account_url,
             dial: network.dial.clone(),
             silence: network.silence_timeout,
             broker: core.broker.clone(),
@@ -108,6 +121,17 @@ impl<D: Dialect> Session<D> {
         plan.further_statuses.push(status.clone());
         plan.tasks.spawn(supervise(session, status));
         Ok(handle)
+    }
+
+    async fn open(&mut self) -> Result<(Socket, Out), Failure> {
+        if self.is_astray {
+            return Err(Failure::new(ASTRAY));
+        }
+        // First, because a signed login must not grow old.
+        self.pace.turn().await?;
+        let mut out = Out::default();
+        let url = self.dialect.begin(&mut out).await?;
+        Ok((socket::connect(&url, &self.dial).await?, out))
     }
 
     async fn converse(
@@ -193,6 +217,10 @@ impl<D: Dialect> Session<D> {
     }
 
     fn fail(&self, failure: Failure) -> Failure {
+        self.pace.heed(&failure);
+        if let Retry::Limited(pause) = failure.retry {
+            self.dialect.limited(pause);
+        }
         let reason = self.wipe(&failure.reason);
         self.reach.send_replace(Reach::Down(reason.clone()));
         Failure { reason, ..failure }
@@ -219,10 +247,7 @@ impl<D: Dialect> Link for Session<D> {
     }
 
     async fn connect(&mut self) -> Result<Self::Connection, Failure> {
-        let mut out = Out::default();
-        let url = self.dialect.begin(&mut out).await.map_err(|failure| self.fail(failure))?;
-        let socket = socket::connect(&url, &self.dial).await;
-        Ok((socket.map_err(|failure| self.fail(failure))?, out))
+        self.open().await.map_err(|failure| self.fail(failure))
     }
 
     async fn serve(

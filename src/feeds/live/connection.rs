@@ -2,10 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::{
-    sync::watch,
-    time::{Instant, sleep, sleep_until},
-};
+use tokio::{sync::watch, time::sleep};
 
 use super::{
     Live,
@@ -20,7 +17,7 @@ use crate::{
         breaker::Breaker,
         socket::{self, Socket},
         status::Status,
-        supervisor::{BETWEEN_ATTEMPTS, Failure, Link, Retry},
+        supervisor::{Failure, Link},
     },
 };
 
@@ -41,14 +38,8 @@ impl Connection {
     }
 
     async fn open(&self) -> Result<Socket, Failure> {
-        let Live { venue, network, rest, intake, next_attempt, .. } = &*self.live;
-        let turn = {
-            let mut next_attempt = next_attempt.lock();
-            let turn = Instant::now().max(*next_attempt);
-            *next_attempt = turn + BETWEEN_ATTEMPTS;
-            turn
-        };
-        sleep_until(turn).await;
+        let Live { venue, network, rest, intake, pace, .. } = &*self.live;
+        pace.turn().await?;
 
         // A server that needs these two will say so, by refusing the socket or its requests.
         let negotiated = match venue.negotiation() {
@@ -56,7 +47,8 @@ impl Connection {
             None => Default::default(),
         };
         let address = venue.address(network, &self.lane, &negotiated);
-        let socket = socket::connect(&address, &network.dial).await?;
+        let socket = socket::connect(&address, &network.dial).await;
+        let socket = socket.inspect_err(|failure| pace.heed(failure))?;
         if let Some(request) = venue.confirmation(&negotiated) {
             _ = rest.send(request).await;
         }
@@ -111,8 +103,7 @@ impl Connection {
             let Err(Failure { reason, retry, .. }) = attempt.await else { return };
             *understudy = None;
             tracing::warn!(feed = self.live.name, reason, "cannot renew a connection yet");
-            let asked = if let Retry::NotBefore(asked) = retry { asked } else { Duration::ZERO };
-            sleep(asked.max(RENEWAL_RETRY)).await;
+            sleep(retry.asked().max(RENEWAL_RETRY)).await;
         }
     }
 

@@ -14,9 +14,6 @@ mod streams;
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-use tokio::time::Instant;
-
 use self::{audits::Audits, shards::Shards, snapshots::Snapshots};
 use super::{
     calls::{self, keys::Keys},
@@ -28,6 +25,7 @@ use crate::{
     config::feeds::Network,
     upstream::{
         breaker::Breaker,
+        pace::Pace,
         rest::{Pool, Request, Rest},
         status::{State, Status},
         tasks::Tasks,
@@ -43,8 +41,7 @@ pub struct Live {
     tasks: Tasks,
     rest: Rest,
     breaker: Breaker,
-    /// When the next of them may try to connect.
-    next_attempt: Mutex<Instant>,
+    pace: Pace,
     quota: Option<Pool>,
     keys: Option<Keys>,
 }
@@ -58,12 +55,11 @@ impl Live {
         tasks: Tasks,
     ) -> Self {
         let (core, rules) = (&intake.core, venue.rules());
-        let (base, proxy) = (network.rest_url.clone(), network.dial.proxy.clone());
         Self {
             name: name.to_owned(),
-            rest: core.rests.client(name, base, proxy, rules.rest),
+            rest: core.rests.client(name, &network, rules.rest),
             breaker: core.breakers.get(&format!("feed.{name}.socket")),
-            next_attempt: Mutex::new(Instant::now()),
+            pace: core.paces.of(&network.url),
             quota: rules.quota.map(|limits| core.rests.pool(limits, &network.url, "")),
             // A key that cannot sign is refused where the feed's calls are planned.
             keys: calls::keys(&network).ok().flatten(),

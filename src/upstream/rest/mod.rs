@@ -25,8 +25,9 @@ pub use self::{
 };
 use super::{
     breaker::{Breaker, Breakers, Fault, Open, now, seconds},
-    proxy::Proxy,
+    supervisor::LONGEST_WAIT,
 };
+use crate::config::feeds::{NO_REST_URL, Network};
 
 pub const BINANCE_SPOT: Limits =
     Limits { pool: "binance-spot", rates: &[Rate { limit: 6000, seconds: 60, header: WEIGHT }] };
@@ -44,8 +45,6 @@ pub const CEXIO_LEGACY: Limits =
 const OWN_SHARE: u32 = 90;
 const WEIGHT: Option<&str> = Some("x-mbx-used-weight-1m");
 const TIMEOUT: Duration = Duration::from_secs(10);
-/// Binance's longest ban.
-const LONGEST_PAUSE: Duration = Duration::from_secs(3 * 24 * 3600);
 
 /// Makes the feeds' clients, so that those of one venue share its budget.
 #[derive(Clone)]
@@ -57,7 +56,8 @@ pub struct Rests {
 #[derive(Clone)]
 pub struct Rest {
     feed: Arc<str>,
-    http: Arc<Http>,
+    /// `None` if the feed has no REST base.
+    http: Option<Arc<Http>>,
     weight: Pool,
     breaker: Breaker,
     rests: Rests,
@@ -116,18 +116,13 @@ impl Rests {
         Self { breakers, pools: Arc::default() }
     }
 
-    pub fn client(
-        &self,
-        feed: &str,
-        base: Url,
-        proxy: Option<Proxy>,
-        limits: &'static Limits,
-    ) -> Rest {
+    pub fn client(&self, feed: &str, network: &Network, limits: &'static Limits) -> Rest {
+        let http = |base| Arc::new(Http::new(base, network.dial.proxy.clone()));
         Rest {
             feed: feed.into(),
-            weight: self.pool(limits, &base, ""),
+            weight: self.pool(limits, network.rest_site(), ""),
             breaker: self.breakers.get(&format!("feed.{feed}.rest")),
-            http: Arc::new(Http::new(base, proxy)),
+            http: network.rest_url.clone().map(http),
             rests: self.clone(),
         }
     }
@@ -159,13 +154,19 @@ impl Rest {
         &self.breaker
     }
 
+    pub fn weight(&self) -> &Pool {
+        &self.weight
+    }
+
     /// Any status is a response, except the rate limit's 429 and 418.
     pub async fn send(&self, request: Request) -> Result<Response, Error> {
+        let nowhere = || Error::Failed(Fault::Connect, NO_REST_URL.into());
+        let http = self.http.as_ref().ok_or_else(nowhere)?;
         let (permit, sent) = (self.breaker.permit()?, now());
         let mut costs = vec![(&self.weight, request.weight)];
         costs.extend(request.surcharge.iter().map(|extra| (&extra.pool, extra.cost)));
         charge(&costs, request.share, sent)?;
-        match self.http.send(&request).await {
+        match http.send(&request).await {
             Ok(response) => {
                 permit.answered(response.status);
                 self.heed(&request, response, sent)
@@ -194,8 +195,8 @@ impl Rest {
             (418, _) => (&self.weight, 120),
             _ => return Ok(response),
         };
-        let asked = response.headers.get(RETRY_AFTER).and_then(|it| it.to_str().ok()?.parse().ok());
-        let pause = Duration::from_secs(asked.unwrap_or(usual_seconds).max(1)).min(LONGEST_PAUSE);
+        let pause = retry_after(&response.headers).unwrap_or(Duration::from_secs(usual_seconds));
+        let pause = pause.max(Duration::from_secs(1));
         pool.0.lock().pause(now + pause);
         let (feed, status) = (&*self.feed, response.status);
         tracing::warn!(feed, status, seconds = pause.as_secs(), "pausing at a venue's rate limit");
@@ -207,6 +208,11 @@ impl Pool {
     /// For a request that does not go over HTTP.
     pub fn charge(&self, cost: u32, share: u32) -> Result<(), Error> {
         charge(&[(self, cost)], share, now())
+    }
+
+    /// For a rate limit that was met on a socket.
+    pub fn pause(&self, pause: Duration) {
+        self.0.lock().pause(now() + pause);
     }
 
     /// How long until there is room for a request of the hub's own that can wait, if there is none now.
@@ -248,6 +254,12 @@ impl Error {
     }
 }
 
+/// The wait that a server asks for, within reason.
+pub fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let seconds = headers.get(RETRY_AFTER)?.to_str().ok()?.parse().ok()?;
+    Some(Duration::from_secs(seconds).min(LONGEST_WAIT))
+}
+
 /// One value of a query, with every byte but RFC 3986's unreserved ones percent-encoded.
 pub fn encode(text: &str) -> String {
     const RESERVED: &AsciiSet =
@@ -275,7 +287,7 @@ mod tests {
         let rests = Rests::new(Breakers::new(Default::default()));
         let pool = |host: &str, limits| {
             let base = format!("https://{host}.binance.com").parse().unwrap();
-            Arc::as_ptr(&rests.client("feed", base, None, limits).weight.0)
+            Arc::as_ptr(&rests.pool(limits, &base, "").0)
         };
         assert_eq!(pool("fapi", &BINANCE_FUTURES), pool("dapi", &BINANCE_FUTURES));
         assert_eq!(pool("api", &BINANCE_SPOT), pool("api1", &BINANCE_SPOT));

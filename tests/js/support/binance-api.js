@@ -55,6 +55,8 @@ class BinanceApi {
   streams = new Inbox();
   /** Answers for the next requests: `{ status, headers, body }`, or a function of the response and the request. */
   script = [];
+  /** For the next logins to spot's WebSocket API: how many seconds each is told to wait, with a 429. */
+  loginPauses = [];
   /** How far the venue's clock is ahead, in milliseconds. */
   skew = 0;
   hasClock = true;
@@ -73,9 +75,8 @@ class BinanceApi {
       response.end(typeof body === "string" ? body : JSON.stringify(body));
     };
     if (!method) return reply(this.#breach(`no such path: ${path}`));
-    if (Date.now() < this.#pausedUntil) return reply(this.#breach("a request before Retry-After"));
-    this.used[pool] += weigh(method.weight, params);
-    if (this.used[pool] > WEIGHT_LIMITS[pool]) return reply(this.#breach("too much weight"));
+    const breach = this.#charge(pool, weigh(method.weight, params));
+    if (breach) return reply(breach);
     if (method.name === "GetServerTime") {
       return reply(this.hasClock ? { body: { serverTime: Date.now() + this.skew } } : { status: 404 });
     }
@@ -94,7 +95,10 @@ class BinanceApi {
   };
 
   accept = (socket, { url }) => {
-    if (url === "/ws-api/v3") return socket.on("message", (text) => this.#logIn(socket, JSON.parse(text)));
+    if (url === "/ws-api/v3") {
+      this.#charge("spot", 2);
+      return socket.on("message", (text) => this.#logIn(socket, JSON.parse(text)));
+    }
     const { pathname, searchParams } = new URL(url, this.url);
     const isUsdm = pathname === "/private/ws" && searchParams.get("events").split("/").includes("listenKeyExpired");
     const key = isUsdm ? searchParams.get("listenKey") : pathname.replace("/ws/", "");
@@ -108,6 +112,12 @@ class BinanceApi {
     return this.listenKeys.at(-1);
   }
 
+  #charge(pool, weight) {
+    if (Date.now() < this.#pausedUntil) return this.#breach("a request before Retry-After");
+    this.used[pool] += weight;
+    if (this.used[pool] > WEIGHT_LIMITS[pool]) return this.#breach("too much weight");
+  }
+
   #createListenKey() {
     if (!this.#listenKey) this.listenKeys.push((this.#listenKey = `MadeUpListenKey${this.listenKeys.length}`));
     return { listenKey: this.#listenKey };
@@ -115,6 +125,12 @@ class BinanceApi {
 
   #logIn(socket, { id, method, params: { signature, ...params } }) {
     if (method !== "userDataStream.subscribe.signature" || params.apiKey !== KEY) this.#breach("a wrong login");
+    this.#charge("spot", 2);
+    if (this.loginPauses.length > 0) {
+      this.#pausedUntil = Date.now() + 1000 * this.loginPauses.shift();
+      const data = { serverTime: Date.now() + this.skew, retryAfter: this.#pausedUntil + this.skew };
+      return socket.say({ id, status: 429, error: { code: -1003, msg: "Too much request weight used.", data } });
+    }
     const pairs = Object.entries(params).map((pair) => pair.join("="));
     const error = this.#check(pairs.sort().join("&"), signature, params.timestamp);
     socket.say(error ? { id, status: 400, error } : { id, status: 200, result: { subscriptionId: 0 } });

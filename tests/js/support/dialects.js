@@ -29,7 +29,8 @@ function binance(kind, path, api, limits) {
       if (params.some((name) => link.venue.invalid.has(name))) {
         return link.send({ error: { code: 2, msg: "Invalid request: invalid stream" }, id });
       }
-      const isOnRoute = (name) => kind !== "binance-usdm" || link.path.startsWith(/@depth|bookTicker/.test(name) ? "/public" : "/market");
+      if (isSpot && params.some((name) => ["!ticker@arr", "!bookTicker"].includes(name))) return link.breach("a retired stream");
+      const isOnRoute = (name) => kind !== "binance-usdm" || link.path.startsWith(/@depth|bookTicker|@trade/.test(name) ? "/public" : "/market");
       for (const name of params.filter(isOnRoute)) link.streams[method === "SUBSCRIBE" ? "add" : "delete"](name);
       link.send({ result: null, id });
     },

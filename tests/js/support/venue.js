@@ -10,7 +10,8 @@ import { WebSocketServer } from "ws";
 
 import { until } from "./inbox.js";
 
-const ATTEMPTS_IN_FIVE_MINUTES = 300;
+// Binance allows an address 300 attempts in five minutes. No test lasts that long, so it is this many and then one a second.
+const ATTEMPTS_AT_ONCE = 15;
 const PINGS_BEFORE_DROP = 3;
 
 // A busy test reads frames late and in a bunch, which is not the sender's doing. So a frame is dated
@@ -62,6 +63,7 @@ class Venue {
   restRefusals = [];
   /** Streams whose subscription gets an error. */
   invalid = new Set();
+  #started = performance.now();
   #books = new Map();
   #quietUntil = 0;
   #webSockets = new WebSocketServer({ noServer: true, autoPong: false });
@@ -73,8 +75,7 @@ class Venue {
   upgrade = (request, socket, head) => {
     socket.on("error", () => {}); // A hub that a test ends resets its connections.
     this.attempts.push(performance.now());
-    const oldest = this.attempts.at(-1 - ATTEMPTS_IN_FIVE_MINUTES);
-    if (performance.now() - oldest < 300_000) this.breaches.push("too many connections");
+    if (this.attempts.length > ATTEMPTS_AT_ONCE + (performance.now() - this.#started) / 1000) this.breaches.push("too many connections");
     const refusal = this.dialect.path.test(request.url) ? this.refusals.shift() : { status: 404 };
     if (!refusal) {
       this.#webSockets.handleUpgrade(request, socket, head, (webSocket) => this.links.add(new Link(this, webSocket, request.url)));

@@ -153,17 +153,23 @@ impl Dialect for Discord {
             body["nonce"] = format!("{:08x}{:x}", self.nonce_prefix, outgoing.id).into();
         }
         let path = format!("/channels/{channel}/messages");
-        let params = Params { path, body: Some(body), ..Params::default() };
         let (rest, bridge, id) = (self.rest.clone(), wire.bridge.clone(), outgoing.id);
-        wire.run(async move {
-            match rest.call(Method::POST, params, OUTGOING_PATIENCE).await {
-                Ok(_) => bridge.confirm(id),
-                Err(error @ CallError::Answered { .. }) if !rest.is_unauthorized() => {
-                    bridge.abandon(id, error);
+        wire.post(&self.target, move || {
+            let params =
+                Params { path: path.clone(), body: Some(body.clone()), ..Params::default() };
+            let (rest, bridge) = (rest.clone(), bridge.clone());
+            async move {
+                match rest.call(Method::POST, params, OUTGOING_PATIENCE).await {
+                    Ok(_) => bridge.confirm(id),
+                    Err(error @ CallError::Answered { .. }) if !rest.is_unauthorized() => {
+                        bridge.abandon(id, error);
+                    }
+                    Err(error) => {
+                        return Err(Failure::new(format!("cannot post a message: {error}")));
+                    }
                 }
-                Err(error) => return Err(Failure::new(format!("cannot post a message: {error}"))),
+                Ok(())
             }
-            Ok(())
         });
         Ok(())
     }

@@ -1,5 +1,7 @@
 //! Triggering an event through Pusher's HTTP API.
 
+use std::sync::Arc;
+
 use reqwest::Method;
 use url::Url;
 use wirehub_protocols::pusher::sign_request;
@@ -8,8 +10,8 @@ use super::{Bridge, Outgoing, Target};
 use crate::{
     clock,
     upstream::{
-        rest::{Http, Request},
-        supervisor::Failure,
+        rest::{Http, Request, retry_after},
+        supervisor::{Failure, Retry},
     },
 };
 
@@ -30,12 +32,12 @@ impl Api {
 
     /// Settles `outgoing`, unless the failure may pass.
     pub async fn trigger(
-        &self,
+        self: Arc<Self>,
         body: String,
         outgoing: Outgoing,
-        bridge: &Bridge,
+        bridge: Bridge,
     ) -> Result<(), Failure> {
-        let Self { http, path, key, secret } = self;
+        let Self { http, path, key, secret } = &*self;
         let now = clock::unix_millis() / 1000;
         let query = sign_request(key, secret, "POST", path, body.as_bytes(), now);
         let mut request = Request { verb: Method::POST, ..Request::get(path, query, 0) };
@@ -49,7 +51,10 @@ impl Api {
         match response.status {
             200..300 => bridge.confirm(outgoing.id),
             400 | 413 | 422 => bridge.abandon(outgoing.id, answer),
-            _ => return Err(Failure::new(answer)),
+            _ => {
+                let retry = Retry::NotBefore(retry_after(&response.headers).unwrap_or_default());
+                return Err(Failure { retry, ..Failure::new(answer) });
+            }
         }
         Ok(())
     }

@@ -156,7 +156,9 @@ impl Dialect for Pusher {
         let body =
             json!({ "name": event, "channel": channel, "data": data, "socket_id": self.socket_id });
         let (outgoing, bridge) = (outgoing.clone(), wire.bridge.clone());
-        wire.run(async move { api.trigger(body.to_string(), outgoing, &bridge).await });
+        wire.post(&self.target, move || {
+            api.clone().trigger(body.to_string(), outgoing.clone(), bridge.clone())
+        });
         Ok(())
     }
 }

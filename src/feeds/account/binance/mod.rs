@@ -24,7 +24,7 @@ use crate::{
     },
     upstream::{
         rest,
-        supervisor::{Failure, Retry},
+        supervisor::{Failure, LONGEST_WAIT, Retry},
     },
 };
 
@@ -48,6 +48,10 @@ const FUTURES_EVENTS: &[&str] = &[
 ];
 /// Stands for the key in an `account_url`.
 const PLACEHOLDER: &str = "LISTEN_KEY";
+/// Connecting to spot's WebSocket API, and subscribing.
+const LOGIN_WEIGHT: u32 = 2 + 2;
+/// How much of the weight may be in use after that, in percent: as for an account call.
+const LOGIN_SHARE: u32 = 95;
 const MINUTE: Duration = Duration::from_secs(60);
 /// Half of a key's life, which leaves time to try again.
 const RENEW_EVERY: Duration = Duration::from_mins(30);
@@ -86,7 +90,15 @@ impl Account<'_> {
 }
 
 impl Dialect for Spot {
+    fn server(&self) -> &Url {
+        &self.url
+    }
+
     async fn begin(&mut self, out: &mut Out) -> Result<Url, Failure> {
+        self.binance.weight().charge(LOGIN_WEIGHT, LOGIN_SHARE).map_err(|error| Failure {
+            retry: Retry::NotBefore(error.retry_in().unwrap_or_default()),
+            ..Failure::new("the venue's rate limit is reached, so nothing was sent")
+        })?;
         let (key, timestamp) =
             (self.keys.key(), self.binance.clock.now(Instant::now() + MINUTE).await);
         let signature =
@@ -113,10 +125,9 @@ impl Dialect for Spot {
                 if error["code"] == OUTSIDE_RECV_WINDOW {
                     self.binance.clock.distrust();
                 }
-                let until = error["data"]["retryAfter"].as_u64().unwrap_or_default();
-                let asked = Duration::from_millis(until.saturating_sub(clock::unix_millis()));
                 let retry = match status {
-                    418 | 429 => Retry::NotBefore(asked.clamp(MINUTE, Duration::from_hours(72))),
+                    429 => Retry::Limited(pause_in(&error["data"]).unwrap_or(MINUTE)),
+                    418 => Retry::Limited(pause_in(&error["data"]).unwrap_or(2 * MINUTE)),
                     _ => Retry::BackingOff,
                 };
                 let reason =
@@ -127,9 +138,17 @@ impl Dialect for Spot {
         }
         Ok(())
     }
+
+    fn limited(&self, pause: Duration) {
+        self.binance.weight().pause(pause);
+    }
 }
 
 impl Dialect for Futures {
+    fn server(&self) -> &Url {
+        &self.template
+    }
+
     async fn begin(&mut self, out: &mut Out) -> Result<Url, Failure> {
         self.binance.take_listen_key_closed();
         let key = self.binance.create_listen_key().await;
@@ -175,6 +194,13 @@ fn hear_event(event: &str, out: &mut Out) -> Result<(), Failure> {
         _ => out.events.push((name, event.to_owned())),
     }
     Ok(())
+}
+
+/// `retryAfter` is a time on the venue's clock.
+fn pause_in(data: &serde_json::Value) -> Option<Duration> {
+    let now = data["serverTime"].as_u64().unwrap_or_else(clock::unix_millis);
+    let millis = data["retryAfter"].as_u64()?.checked_sub(now)?;
+    Some(Duration::from_millis(millis).min(LONGEST_WAIT))
 }
 
 fn at_once(reason: &str) -> Failure {

@@ -11,8 +11,13 @@ use crate::{
 const TOO_MANY_ORDERS: i32 = -1015;
 /// One half of a cancel-replace has failed, or both. Past the order limit they come with a 429.
 const REPLACING_FAILED: [i32; 2] = [-2021, -2022];
-/// With any status, these leave it open whether the matching engine has acted.
-const DOUBTFUL: [i32; 4] = [-1000, -1001, -1006, -1007];
+/// These leave it open whether the matching engine has acted.
+const DOUBTFUL: [i32; 4] = [-1000, DISCONNECTED, -1006, -1007];
+const DISCONNECTED: i32 = -1001;
+const THROTTLED: i32 = -1008;
+/// What futures say in a 503 that has had no effect. Spot promises that of no 5xx.
+const TURNED_AWAY: [&str; 2] =
+    ["Service Unavailable.", "Internal error; unable to process your request. Please try again."];
 /// A longer body is no error, and is not searched for one.
 const LONGEST_ERROR: usize = 16 * 1024;
 
@@ -23,9 +28,17 @@ struct VenueError {
     msg: String,
 }
 
+impl VenueError {
+    fn is_turned_away(&self) -> bool {
+        let is_in_doubt = self.code != DISCONNECTED && DOUBTFUL.contains(&self.code);
+        self.code == THROTTLED || TURNED_AWAY.contains(&self.msg.as_str()) && !is_in_doubt
+    }
+}
+
 /// `wipe` takes the request's signature out of what the venue says.
 pub fn read(
     answer: Result<Response, Error>,
+    is_futures: bool,
     wipe: impl Fn(&str) -> String,
 ) -> Result<Box<RawValue>, Failure> {
     let quote = |error: &VenueError| format!("{} (code {})", wipe(&error.msg), error.code);
@@ -41,8 +54,12 @@ pub fn read(
     })?;
     let is_refusal = (400..500).contains(&status) && status != 408;
     let is_success = (200..300).contains(&status);
+    let is_certain = |error: &VenueError| match status {
+        503 => is_futures && error.is_turned_away(),
+        _ => (is_refusal || is_success) && !DOUBTFUL.contains(&error.code),
+    };
     match error_in(&body) {
-        Some(error) if (is_refusal || is_success) && !DOUBTFUL.contains(&error.code) => {
+        Some(error) if is_certain(&error) => {
             let body = Some(wipe(String::from_utf8_lossy(&body).trim()));
             Err(Failure::Refused { code: error.code, message: quote(&error), body })
         }

@@ -56,6 +56,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Binance {
     methods: &'static [Spec],
+    is_futures: bool,
     public: Rest,
     private: Option<Private>,
     funding: Pool,
@@ -81,8 +82,8 @@ impl Binance {
             VenueKind::BinanceSpot => (&rest::BINANCE_SPOT, &SPOT_ORDERS),
             _ => (&rest::BINANCE_FUTURES, &FUTURES_ORDERS),
         };
-        let (base, methods) = (&network.rest_url, table::methods(venue));
-        let public = core.rests.client(feed, base.clone(), network.dial.proxy.clone(), weight);
+        let (base, methods) = (network.rest_site(), table::methods(venue));
+        let public = core.rests.client(feed, network, weight);
         let private = keys.map(|keys| {
             let orders = core.rests.pool(orders, base, keys.key());
             Private { rest: public.for_account(), keys, orders }
@@ -93,10 +94,16 @@ impl Binance {
             clock: Clock::new(for_clock, table::find(methods, "GetServerTime").request[1]),
             funding: core.rests.pool(&FUNDING, base, ""),
             methods,
+            is_futures: venue != VenueKind::BinanceSpot,
             public,
             private,
             listen_key_closed: AtomicBool::new(false),
         }
+    }
+
+    /// The address's weight, which spot's WebSocket API draws on too.
+    pub fn weight(&self) -> &Pool {
+        self.public.weight()
     }
 
     /// Makes the account's listen key, or gets the one that it has.
@@ -146,7 +153,7 @@ impl Binance {
             return Err(Failure::NotSent("the call's time ran out in the hub".into()));
         }
         let wipe = |text: &str| keys::wipe(text, [&*signature, &rest::encode(&signature)]);
-        let outcome = answer::read(rest.send(request).await, wipe);
+        let outcome = answer::read(rest.send(request).await, self.is_futures, wipe);
         if matches!(outcome, Err(Failure::Refused { code: OUTSIDE_RECV_WINDOW, .. })) {
             self.clock.distrust();
         }

@@ -155,6 +155,13 @@ mod tests {
     }
 
     #[test]
+    fn a_fill_that_was_not_on_the_book_flows_raw_and_is_no_trade() {
+        let data = r#"{"e":"trade","s":"A","t":1,"p":"1","q":"2","T":3,"m":true,"X":"ADL"}"#;
+        let (_, messages) = decode(&format!(r#"{{"stream":"a@trade","data":{data}}}"#));
+        assert_eq!(messages, [format!("b.raw.a@trade {data}")]);
+    }
+
+    #[test]
     fn answers_and_warnings_are_told_apart() {
         let refused = |id| Heard::Refused { id, reason: "no (code 2)".to_owned() };
         for (frame, expected) in [

@@ -75,6 +75,10 @@ impl Venue for Binance {
         names::stream(*self, name)
     }
 
+    fn retired(&self, stream: &str) -> Option<&'static str> {
+        names::retired(*self, stream)
+    }
+
     fn streams(&self, key: &str, data: Data) -> Result<Vec<Stream>, String> {
         let symbol = names::symbol(key)?;
         Ok(match data {

@@ -28,6 +28,18 @@ pub fn stream(venue: Binance, name: &str) -> Result<Stream, String> {
     }
 }
 
+pub fn retired(venue: Binance, stream: &str) -> Option<&'static str> {
+    match (venue, stream) {
+        (Spot, "!ticker@arr") => {
+            Some("Binance spot has retired `!ticker@arr`: use `!miniTicker@arr` or `SYMBOL@ticker`")
+        }
+        (Spot, "!bookTicker") => {
+            Some("Binance spot has retired `!bookTicker`: use `SYMBOL@bookTicker`")
+        }
+        _ => None,
+    }
+}
+
 /// The symbol that a stream is about, if that is one that trades.
 pub fn symbol_in(venue: Binance, stream: &str) -> Option<&str> {
     let (symbol, kind) = stream.split_once('@')?;
@@ -36,7 +48,6 @@ pub fn symbol_in(venue: Binance, stream: &str) -> Option<&str> {
 
 fn is_about_everything(venue: Binance, name: &str) -> bool {
     match (venue, name) {
-        // Spot has retired the last two, but captures and compatible servers have them.
         (_, "!miniTicker@arr" | "!ticker@arr" | "!bookTicker")
         | (Usdm | Coinm, "!forceOrder@arr" | "!contractInfo")
         | (Usdm | Coinm, "!markPrice@arr" | "!markPrice@arr@1s")

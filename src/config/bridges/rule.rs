@@ -7,7 +7,7 @@ use wirehub_protocols::{Channel, Pattern};
 #[derive(Clone, PartialEq, Deserialize)]
 #[serde(try_from = "Written")]
 pub struct Rule {
-    pub(super) pattern: Pattern,
+    pub pattern: Pattern,
     from: String,
     to: String,
 }
@@ -20,7 +20,7 @@ struct Written {
 }
 
 impl Rule {
-    pub(super) fn new(from: String, to: String) -> Result<Self, String> {
+    pub fn new(from: String, to: String) -> Result<Self, String> {
         let pattern = Pattern::parse(&from).map_err(|cause| format!("`from`: {cause}"))?;
         Pattern::parse(&to).map_err(|cause| format!("`to`: {cause}"))?;
         let given: Vec<_> = wildcards(&from).collect();
@@ -44,12 +44,12 @@ impl Rule {
     }
 
     /// This rule of one channel, for the spelling under which that is published.
-    pub(super) fn respelled(&self, channel: Channel) -> Self {
+    pub fn respelled(&self, channel: Channel) -> Self {
         Self { from: channel.to_string(), pattern: Pattern::Exact(channel), to: self.to.clone() }
     }
 
     /// The new name, if the rule matches.
-    pub(super) fn apply(&self, name: &str) -> Option<String> {
+    pub fn apply(&self, name: &str) -> Option<String> {
         let (mut segments, mut matched) = (name.split('.'), Vec::new());
         for wanted in self.from.split('.') {
             match wanted {

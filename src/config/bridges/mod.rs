@@ -1,16 +1,16 @@
 //! The `[[bridges]]` tables: the keys that every kind has. Each kind reads the rest itself.
 
+mod rule;
+
 use std::{borrow::Cow, num::NonZeroUsize, time::Duration};
 
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, de::DeserializeOwned};
 use url::Url;
 
+pub use self::rule::Rule;
 use super::{Config, Problem, Secret, datasets::CHANNEL_PREFIX};
-use crate::{
-    bridges::{self, Rule},
-    upstream::{proxy::Proxy, socket::Dial},
-};
+use crate::upstream::{proxy::Proxy, socket::Dial};
 
 const BUFFER_BYTES: usize = 8 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -110,15 +110,11 @@ impl BridgeConfig {
             let cause = "`to` must start with a name, and not a feed's, `dataset` or one with `$`";
             return Err(Problem::new(format!("inward[{index}]"), cause));
         }
-        bridges::check(self)
+        Ok(())
     }
 }
 
 pub(super) fn check(config: &Config) -> Result<(), Problem> {
     super::check_unique("bridges", &config.bridges, |bridge| &bridge.name)?;
-    config.bridges.iter().enumerate().try_for_each(|(index, bridge)| {
-        bridge.check(config).map_err(|Problem { key, cause }| {
-            Problem::new(format!("bridges[{index}].{key}").trim_end_matches('.'), cause)
-        })
-    })
+    super::check_each("bridges", &config.bridges, |bridge| bridge.check(config))
 }
