@@ -25,6 +25,8 @@ mod values;
 mod written;
 
 use std::{
+    collections::HashSet,
+    hash::Hash,
     num::NonZeroU16,
     path::{Path, PathBuf},
 };
@@ -200,14 +202,13 @@ pub fn check_each<T>(
 }
 
 /// Checks that no two of `items`, the list at the key `list`, have the same `name`.
-fn check_unique<T, N: PartialEq>(
+fn check_unique<T, N: Eq + Hash>(
     list: &str,
     items: &[T],
     name: impl Fn(&T) -> &N,
 ) -> Result<(), Problem> {
-    let is_repeat =
-        |index: &usize| items[..*index].iter().any(|earlier| name(earlier) == name(&items[*index]));
-    match (0..items.len()).find(is_repeat) {
+    let mut seen = HashSet::new();
+    match items.iter().position(|item| !seen.insert(name(item))) {
         Some(index) => {
             Err(Problem::new(format!("{list}[{index}].name"), "an earlier one has this name"))
         }
