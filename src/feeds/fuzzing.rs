@@ -9,7 +9,7 @@ use flate2::{
     read::{DeflateEncoder, GzEncoder},
 };
 
-pub use super::calls::fuzzing::calls;
+pub use super::{account::fuzzing::account, calls::fuzzing::calls};
 use super::{
     capture::{Capture, Event, Recorded},
     market::Market,
@@ -94,7 +94,7 @@ pub(super) fn venue_named(name: &[u8]) -> Option<VenueKind> {
 
 /// Chance would never get past a checksum, so what a venue compresses is written plainly: all of
 /// HTX's frame, and what stands between backticks in Bittrex's.
-fn packed_for(kind: VenueKind, frame: &[u8]) -> Bytes {
+pub(super) fn packed_for(kind: VenueKind, frame: &[u8]) -> Bytes {
     let read = |encoder: &mut dyn Read| {
         let mut packed = Vec::new();
         encoder.read_to_end(&mut packed).expect("memory can be read");

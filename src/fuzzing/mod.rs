@@ -18,7 +18,7 @@ pub use self::{
 pub use crate::{
     bridges::fuzzing::bridges,
     cluster::fuzzing::cluster,
-    feeds::fuzzing::{calls, capture, venues},
+    feeds::fuzzing::{account, calls, capture, venues},
     server::fuzzing::{apprtc, dataset, mqtt, proxy, pusher, pusher_api, sgc, signalr, stomp},
 };
 use crate::{core::Core, server::fuzzing::start_witnesses};

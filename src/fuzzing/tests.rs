@@ -4,7 +4,8 @@ use super::*;
 
 type Target = fn(&[u8]);
 
-const TARGETS: [(&str, Target); 17] = [
+const TARGETS: [(&str, Target); 18] = [
+    ("account", account),
     ("apprtc", apprtc),
     ("bridges", bridges),
     ("calls", calls),

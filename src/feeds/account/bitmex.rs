@@ -28,9 +28,9 @@ const TABLES: &[&str] = &[
 ];
 const LOGIN_SECONDS: u64 = 60;
 
-struct Bitmex {
-    keys: Arc<Keys>,
-    url: Url,
+pub(super) struct Bitmex {
+    pub keys: Arc<Keys>,
+    pub url: Url,
 }
 
 #[derive(Deserialize)]

@@ -23,14 +23,14 @@ use crate::{
     },
 };
 
-struct Bittrex {
-    keys: Arc<Keys>,
+pub(super) struct Bittrex {
+    pub keys: Arc<Keys>,
     /// The way to connect is that of its market data.
-    venue: &'static dyn Venue,
-    network: Network,
-    rest: Rest,
+    pub venue: &'static dyn Venue,
+    pub network: Network,
+    pub rest: Rest,
     /// What is still to be asked once the socket is open.
-    confirmation: Option<Request>,
+    pub confirmation: Option<Request>,
 }
 
 impl Account<'_> {

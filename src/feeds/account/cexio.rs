@@ -54,18 +54,18 @@ pub struct Asked<'a> {
 }
 
 #[derive(Default)]
-struct Pending {
+pub(super) struct Pending {
     by_oid: Mutex<HashMap<String, oneshot::Sender<Answer>>>,
     calls: AtomicU64,
 }
 
-struct Cexio {
-    url: Url,
+pub(super) struct Cexio {
+    pub url: Url,
     /// `None` on the public socket.
-    keys: Option<Arc<Keys>>,
-    pending: Arc<Pending>,
+    pub keys: Option<Arc<Keys>>,
+    pub pending: Arc<Pending>,
     /// `None` in the legacy API, where it is the server that pings.
-    ping_at: Option<Instant>,
+    pub ping_at: Option<Instant>,
 }
 
 #[derive(Deserialize)]

@@ -7,6 +7,8 @@ mod binance;
 mod bitmex;
 mod bittrex;
 pub(super) mod cexio;
+#[cfg(any(test, fuzzing))]
+pub(super) mod fuzzing;
 mod session;
 
 use std::sync::Arc;

@@ -56,10 +56,10 @@ const MINUTE: Duration = Duration::from_secs(60);
 /// Half of a key's life, which leaves time to try again.
 const RENEW_EVERY: Duration = Duration::from_mins(30);
 
-struct Spot {
-    binance: Arc<Binance>,
-    keys: Arc<Keys>,
-    url: Url,
+pub(super) struct Spot {
+    pub binance: Arc<Binance>,
+    pub keys: Arc<Keys>,
+    pub url: Url,
 }
 
 struct Futures {
