@@ -17,6 +17,7 @@ mod fetch;
 mod fifo;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
+mod named;
 mod reload;
 mod roster;
 mod server;

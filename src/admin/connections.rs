@@ -126,7 +126,7 @@ impl Who {
     pub(super) fn of(Client { outbox, arrival, .. }: &Client, opened: Instant) -> Self {
         Self {
             id: outbox.id.to_string(),
-            protocol: arrival.protocol.label(),
+            protocol: arrival.protocol.name(),
             address: arrival.peer,
             subject: Marks::of(arrival).subject.map(Into::into),
             opened_at: clock::unix_millis().saturating_sub(opened.elapsed().as_millis() as u64),

@@ -23,7 +23,7 @@ pub struct Marks<'a> {
 impl<'a> Marks<'a> {
     pub fn of(arrival: &'a Arrival) -> Self {
         Self {
-            protocol: Some(arrival.protocol.label()),
+            protocol: Some(arrival.protocol.name()),
             address: Some(arrival.peer.ip().to_canonical()),
             subject: arrival.identity.as_ref().and_then(|who| who.subject.as_deref()),
         }

@@ -46,7 +46,7 @@ impl Client {
         let (core, who) = (self.core.clone(), self.arrival.identity.clone());
         let caller = Caller {
             connection: Some(self.outbox.id.to_string()),
-            ..Caller::new(self.arrival.protocol.label(), self.arrival.peer)
+            ..Caller::new(self.arrival.protocol.name(), self.arrival.peer)
         };
         Some(match question {
             Question::Login(Credentials { user, password }) => {

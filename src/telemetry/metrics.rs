@@ -8,26 +8,26 @@ use std::sync::{
 use wirehub_protocols::{CloseReason, Refusal};
 
 use super::{Metric, Tally};
-use crate::{access::Identity, clock};
+use crate::{access::Identity, clock, named::named_enum};
 
 #[derive(Default)]
 pub struct Counter(AtomicU64);
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum ProtocolName {
-    Sgc,
-    Dataset,
-    Stomp,
-    Mqtt,
-    SignalR,
-    Pusher,
-    EventStream,
-    Echo,
-    AppRtc,
+named_enum! {
+    /// As metrics, the admin API and an application's hook spell it.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub enum ProtocolName {
+        Sgc = "sgc",
+        Dataset = "dataset",
+        Stomp = "stomp",
+        Mqtt = "mqtt",
+        SignalR = "signalr",
+        Pusher = "pusher",
+        EventStream = "sse",
+        Echo = "echo",
+        AppRtc = "apprtc",
+    }
 }
-
-const PROTOCOL_LABELS: [&str; 9] =
-    ["sgc", "dataset", "stomp", "mqtt", "signalr", "pusher", "sse", "echo", "apprtc"];
 
 const CLOSE_REASONS: [&str; 8] = [
     "left",
@@ -44,8 +44,8 @@ const REFUSAL_CAUSES: [&str; 5] =
     ["credentials", "forbidden", "invalid", "over_limit", "unavailable"];
 
 pub struct Metrics {
-    opened: [Counter; PROTOCOL_LABELS.len()],
-    closed: [Counter; PROTOCOL_LABELS.len()],
+    opened: [Counter; ProtocolName::ALL.len()],
+    closed: [Counter; ProtocolName::ALL.len()],
     slow_consumers: Counter,
     refused: Counter,
     close_reasons: Tally,
@@ -62,12 +62,6 @@ impl Counter {
 
     pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
-    }
-}
-
-impl ProtocolName {
-    pub fn label(self) -> &'static str {
-        PROTOCOL_LABELS[self as usize]
     }
 }
 
@@ -91,15 +85,14 @@ impl Default for Metrics {
 impl Metrics {
     /// Declares the metrics that are read from these counters.
     pub fn observe(self: &Arc<Self>) {
-        let by_protocol = |value: fn(&Self, usize) -> u64| {
+        let by_protocol = |value: fn(&Self, ProtocolName) -> u64| {
             move |metrics: &Self| {
-                let labels = PROTOCOL_LABELS.into_iter().enumerate();
-                labels.map(|(index, label)| (label.into(), value(metrics, index))).collect()
+                ProtocolName::ALL.iter().map(|&it| (it.name().into(), value(metrics, it))).collect()
             }
         };
         let open = by_protocol(Self::open_now);
         Metric::new("connections", "Open connections.").read_each(self, "protocol", open);
-        let opened = by_protocol(|it, index| it.opened[index].get());
+        let opened = by_protocol(|it, protocol| it.opened[protocol as usize].get());
         Metric::new("connections_opened_total", "Connections opened.")
             .read_each(self, "protocol", opened);
         Metric::new("slow_consumers_total", "Connections closed for falling behind.")
@@ -110,13 +103,13 @@ impl Metrics {
             .read(self, |it| it.feed_frames.get());
     }
 
-    /// By protocol label.
+    /// By protocol name.
     pub fn open_connections(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        PROTOCOL_LABELS.into_iter().enumerate().map(|(index, label)| (label, self.open_now(index)))
+        ProtocolName::ALL.iter().map(|&protocol| (protocol.name(), self.open_now(protocol)))
     }
 
-    fn open_now(&self, protocol: usize) -> u64 {
-        self.opened[protocol].get().saturating_sub(self.closed[protocol].get())
+    fn open_now(&self, protocol: ProtocolName) -> u64 {
+        self.opened[protocol as usize].get().saturating_sub(self.closed[protocol as usize].get())
     }
 
     pub fn count_open(&self, protocol: ProtocolName) {

@@ -8,7 +8,7 @@ use std::{path::PathBuf, time::Duration};
 use url::Url;
 
 use super::Secret;
-use crate::upstream::socket::Dial;
+use crate::{named::named_enum, upstream::socket::Dial};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -53,36 +53,27 @@ pub(crate) enum Origin {
     Replay(VenueKind, Playback),
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum VenueKind {
-    BinanceSpot,
-    BinanceUsdm,
-    BinanceCoinm,
-    BinanceDex,
-    Bitmex,
-    Bitstamp,
-    Bittrex,
-    /// Its current API, Spot Trading.
-    Cexio,
-    CexioLegacy,
-    Htx,
+named_enum! {
+    /// As `kind` spells it.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+    pub(crate) enum VenueKind {
+        BinanceSpot = "binance-spot",
+        BinanceUsdm = "binance-usdm",
+        BinanceCoinm = "binance-coinm",
+        /// Its current API, Spot Trading.
+        Cexio = "cexio",
+        CexioLegacy = "cexio-legacy",
+        Htx = "htx",
+        Bitstamp = "bitstamp",
+        Bitmex = "bitmex",
+        Bittrex = "bittrex",
+        BinanceDex = "binance-dex",
+    }
 }
 
 impl VenueKind {
-    /// As `kind` spells it.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::BinanceSpot => "binance-spot",
-            Self::BinanceUsdm => "binance-usdm",
-            Self::BinanceCoinm => "binance-coinm",
-            Self::BinanceDex => "binance-dex",
-            Self::Bitmex => "bitmex",
-            Self::Bitstamp => "bitstamp",
-            Self::Bittrex => "bittrex",
-            Self::Cexio => "cexio",
-            Self::CexioLegacy => "cexio-legacy",
-            Self::Htx => "htx",
-        }
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|venue| venue.name() == name)
     }
 
     fn is_binance(self) -> bool {

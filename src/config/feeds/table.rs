@@ -46,19 +46,24 @@ struct Table {
 }
 
 #[derive(Deserialize)]
-#[serde(rename_all = "kebab-case")]
+#[serde(try_from = "String")]
 enum Kind {
-    BinanceSpot,
-    BinanceUsdm,
-    BinanceCoinm,
-    Cexio,
-    CexioLegacy,
-    Htx,
-    Bitstamp,
-    Bitmex,
-    Bittrex,
-    BinanceDex,
+    Venue(VenueKind),
     Demo,
+}
+
+impl TryFrom<String> for Kind {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, String> {
+        if name == "demo" {
+            return Ok(Self::Demo);
+        }
+        VenueKind::named(&name).map(Self::Venue).ok_or_else(|| {
+            let venues = Vec::from_iter(VenueKind::ALL.iter().map(|venue| venue.name()));
+            format!("unknown variant `{name}`, expected one of `{}`, `demo`", venues.join("`, `"))
+        })
+    }
 }
 
 /// Not `#[serde(try_from)]`, whose errors would get the line of the first feed instead of this one's.
@@ -114,16 +119,7 @@ impl Table {
             refuse_keys(&playback_keys, "without `replay`")?;
         }
         let venue = match self.kind {
-            Kind::BinanceSpot => VenueKind::BinanceSpot,
-            Kind::BinanceUsdm => VenueKind::BinanceUsdm,
-            Kind::BinanceCoinm => VenueKind::BinanceCoinm,
-            Kind::Cexio => VenueKind::Cexio,
-            Kind::CexioLegacy => VenueKind::CexioLegacy,
-            Kind::Htx => VenueKind::Htx,
-            Kind::Bitstamp => VenueKind::Bitstamp,
-            Kind::Bitmex => VenueKind::Bitmex,
-            Kind::Bittrex => VenueKind::Bittrex,
-            Kind::BinanceDex => VenueKind::BinanceDex,
+            Kind::Venue(venue) => venue,
             Kind::Demo => return refuse_keys(&venue_keys, "in a demo feed").map(|()| Origin::Demo),
         };
         if let Some(path) = &self.replay {

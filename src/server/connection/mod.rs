@@ -171,7 +171,7 @@ impl Connection {
 
         client.core.metrics.count_reason(reason);
         let (id, protocol, peer) =
-            (client.outbox.id, client.arrival.protocol.label(), client.arrival.peer);
+            (client.outbox.id, client.arrival.protocol.name(), client.arrival.peer);
         if reason.is_departure() || *reason == CloseReason::ShuttingDown {
             tracing::debug!(%id, protocol, %peer, reason = ?reason.to_string(), "connection closed");
         } else {

@@ -72,7 +72,7 @@ async fn connect(
     let version = query.iter().find(|(name, _)| name == "protocol").map(|(_, value)| &**value);
     let arrival = |identity| Arrival { protocol: ProtocolName::Pusher, peer, identity };
     let caller =
-        visitor::describe(&core, Caller::new(ProtocolName::Pusher.label(), peer), &uri, &headers);
+        visitor::describe(&core, Caller::new(ProtocolName::Pusher.name(), peer), &uri, &headers);
     let (tenant, identity) =
         match tenants.admit(&core, key.as_ref().map_or("", |key| key), version, &caller).await {
             Ok(admitted) => admitted,
