@@ -27,19 +27,24 @@ use wirehub_protocols::{
 use super::{ApiError, Upgrade, Visitor, console};
 use crate::{core::Core, telemetry::ProtocolName};
 
+/// The protocols that are served here.
+#[derive(Clone, Copy)]
+enum Spoken {
+    Sgc,
+    Dataset,
+    Stomp,
+    Mqtt,
+}
+
 /// What a path may speak. Where that is one protocol, a subprotocol is optional.
-type Protocols = &'static [ProtocolName];
+type Protocols = &'static [Spoken];
 
-const BY_SUBPROTOCOL: Protocols =
-    &[ProtocolName::Mqtt, ProtocolName::Stomp, ProtocolName::Dataset, ProtocolName::Sgc];
+const BY_SUBPROTOCOL: Protocols = &[Spoken::Mqtt, Spoken::Stomp, Spoken::Dataset, Spoken::Sgc];
 
-const SGC_PATHS: [(&str, Protocols); 3] = [
-    ("/ws", BY_SUBPROTOCOL),
-    ("/sgc", &[ProtocolName::Sgc]),
-    ("/dataset", &[ProtocolName::Dataset]),
-];
+const SGC_PATHS: [(&str, Protocols); 3] =
+    [("/ws", BY_SUBPROTOCOL), ("/sgc", &[Spoken::Sgc]), ("/dataset", &[Spoken::Dataset])];
 const OTHER_PATHS: [(&str, Protocols); 2] =
-    [("/stomp", &[ProtocolName::Stomp]), ("/mqtt", &[ProtocolName::Mqtt])];
+    [("/stomp", &[Spoken::Stomp]), ("/mqtt", &[Spoken::Mqtt])];
 
 /// A request on one of those paths.
 struct Approach {
@@ -89,9 +94,9 @@ impl Approach {
             return self.serve_without_socket(protocols);
         };
         let agreed =
-            protocols.iter().find_map(|&name| Some((name, subprotocol(name, upgrade.offered())?)));
-        let (name, subprotocol) = match (agreed, protocols) {
-            (Some((name, subprotocol)), _) => (name, Some(subprotocol)),
+            protocols.iter().find_map(|&it| Some((it, it.subprotocol(upgrade.offered())?)));
+        let (spoken, subprotocol) = match (agreed, protocols) {
+            (Some((spoken, subprotocol)), _) => (spoken, Some(subprotocol)),
             (None, &[only]) if upgrade.offered().is_empty() => (only, None),
             (None, _) => {
                 let cause = "Sec-WebSocket-Protocol names nothing that this path speaks: \
@@ -105,32 +110,33 @@ impl Approach {
             self.options.table = Some(table.into());
         }
         let upgrade = upgrade.with_subprotocol(subprotocol);
-        Ok(match name {
-            ProtocolName::Mqtt => {
+        let name = spoken.name();
+        Ok(match spoken {
+            Spoken::Mqtt => {
                 upgrade.serve(self.visitor.arrival(name), self.core.config.mqtt.protocol())
             }
-            ProtocolName::Stomp => upgrade.serve(self.visitor.arrival(name), stomp::Stomp::new()),
-            _ => {
-                let sgc = self.sgc(name)?;
+            Spoken::Stomp => upgrade.serve(self.visitor.arrival(name), stomp::Stomp::new()),
+            Spoken::Sgc | Spoken::Dataset => {
+                let sgc = self.sgc(spoken)?;
                 upgrade.serve(self.visitor.arrival(name), sgc)
             }
         })
     }
 
     fn serve_without_socket(self, protocols: Protocols) -> Result<Response, ApiError> {
-        if let (Some(streams), Some(&name @ (ProtocolName::Sgc | ProtocolName::Dataset))) =
+        if let (Some(streams), Some(&spoken @ (Spoken::Sgc | Spoken::Dataset))) =
             (&self.streams, protocols.last())
         {
-            let sgc = self.sgc(name)?;
-            return Ok(streams.serve(self.core, self.visitor.arrival(name), sgc));
+            let sgc = self.sgc(spoken)?;
+            return Ok(streams.serve(self.core, self.visitor.arrival(spoken.name()), sgc));
         }
         let error = ApiError::new(StatusCode::UPGRADE_REQUIRED, "this path speaks WebSocket");
         Ok(([(header::UPGRADE, "websocket")], error).into_response())
     }
 
-    fn sgc(&self, name: ProtocolName) -> Result<Sgc, ApiError> {
+    fn sgc(&self, spoken: Spoken) -> Result<Sgc, ApiError> {
         self.visitor.welcome(&self.core)?;
-        if !matches!(name, ProtocolName::Dataset) {
+        if !matches!(spoken, Spoken::Dataset) {
             return Ok(Sgc::default());
         }
         let DatasetOptions { table, plain } = &self.options;
@@ -161,18 +167,29 @@ impl FromRequestParts<Arc<Core>> for Approach {
     }
 }
 
-fn subprotocol(name: ProtocolName, offered: &[String]) -> Option<String> {
-    let preferred =
-        |ours: &[&str]| ours.iter().find_map(|ours| offered.iter().find(|offer| offer == ours));
-    let chosen = match name {
-        ProtocolName::Mqtt => preferred(mqtt::SUBPROTOCOLS),
-        ProtocolName::Stomp => preferred(stomp::SUBPROTOCOLS),
-        ProtocolName::Dataset => {
-            offered.iter().find(|offer| matches!(Dialect::of(offer), Some(Dialect::Dataset { .. })))
+impl Spoken {
+    fn name(self) -> ProtocolName {
+        match self {
+            Self::Sgc => ProtocolName::Sgc,
+            Self::Dataset => ProtocolName::Dataset,
+            Self::Stomp => ProtocolName::Stomp,
+            Self::Mqtt => ProtocolName::Mqtt,
         }
-        _ => offered.iter().find(|offer| Dialect::of(offer) == Some(Dialect::Default)),
-    };
-    chosen.cloned()
+    }
+
+    fn subprotocol(self, offered: &[String]) -> Option<String> {
+        let preferred =
+            |ours: &[&str]| ours.iter().find_map(|ours| offered.iter().find(|offer| offer == ours));
+        let chosen = match self {
+            Self::Mqtt => preferred(mqtt::SUBPROTOCOLS),
+            Self::Stomp => preferred(stomp::SUBPROTOCOLS),
+            Self::Dataset => offered
+                .iter()
+                .find(|offer| matches!(Dialect::of(offer), Some(Dialect::Dataset { .. }))),
+            Self::Sgc => offered.iter().find(|offer| Dialect::of(offer) == Some(Dialect::Default)),
+        };
+        chosen.cloned()
+    }
 }
 
 /// A bearer's secret: 128 random bits.
