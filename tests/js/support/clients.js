@@ -12,13 +12,11 @@ import { openSocket } from "./socket.js";
 
 const PusherClient = pusherJs.Pusher ?? pusherJs;
 
-export const PROTOCOLS = ["sgc", "dataset", "stomp", "mqtt", "signalr", "pusher"];
-
 /**
  * Resolves to `{ subscribe(channel), publish(channel, text), messages, ended }`. Channels are in the
  * hub's spelling; both calls resolve once the hub has confirmed, and reject if it refuses. `messages`
  * is an Inbox of `{ channel, data }`, with `data` parsed if it is a JSON object or array. `ended`
- * resolves to what the client was told when the hub closed it.
+ * resolves to what the client was told when the hub closed it. `token` may also be the password of `user`.
  */
 export async function connect(t, hub, protocol, { token } = {}) {
   const messages = new Inbox();
@@ -142,3 +140,5 @@ const CLIENTS = {
     };
   },
 };
+
+export const PROTOCOLS = Object.keys(CLIENTS);

@@ -1,5 +1,11 @@
-// How each venue's stand-in speaks. `trades`, `ticker`, `candles` and `book` each give a stream's name and then
-// frames for it. A symbol with "nosuch" in it is not listed. In a frame, "#1.5" stands for the number 1.5.
+// How each venue's stand-in (venue.js) speaks. In a frame, "#1.5" stands for the number 1.5. A dialect has:
+//
+// - `kind`, the `path` of its socket, and two `symbols`. The first has "abc" in it; one with "nosuch" is not listed.
+// - `hear(link, request)`, which answers a client's frame and keeps `link.streams` up to date.
+// - `book(symbol, book, changes)` and, where the venue has them, `trades(symbol, id)`, `ticker(symbol)` and `candles(symbol, minutes)`.
+//   Each gives a stream's name and then frames for it, with the values that `givesTheCommonShapes` (venues.test.js) expects.
+// - If needed: `greet(link)`, `rest(venue, url)`, `pack(text)`, the feed's `keys`, and the limits `framesASecond` and `maxStreams`.
+// - Where the suite must expect less: `sendsWholeBooks`, `lastPriceOnly`, and `acceptsAnything` if no symbol is ever refused.
 
 import { createHmac } from "node:crypto";
 import { deflateRawSync, gzipSync } from "node:zlib";
