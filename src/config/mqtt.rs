@@ -13,6 +13,7 @@ pub struct MqttConfig {
     pub tcp_listen: Option<Address>,
     max_keep_alive_seconds: Option<NonZeroU16>,
     hide_subscribe_reasons: bool,
+    omit_control_characters: bool,
 }
 
 impl MqttConfig {
@@ -20,6 +21,7 @@ impl MqttConfig {
         Mqtt::new(Settings {
             max_keep_alive_seconds: self.max_keep_alive_seconds,
             hides_subscribe_reasons: self.hide_subscribe_reasons,
+            omits_control_characters: self.omit_control_characters,
         })
     }
 }

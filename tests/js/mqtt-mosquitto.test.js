@@ -11,8 +11,8 @@ import { connect, tcpPort, texts } from "./support/mqtt.js";
 const skip = spawnSync("mosquitto_sub", ["--help"]).error && "Mosquitto's clients are not installed";
 
 /** A hub, and a function that runs `mosquitto_NAME` against it and resolves to the lines printed. */
-async function setUp(t, version) {
-  const hub = await startHub(t, `${OPEN}\n[mqtt]\ntcp_listen = "127.0.0.1:0"`);
+async function setUp(t, version, settings = "") {
+  const hub = await startHub(t, `${OPEN}\n[mqtt]\ntcp_listen = "127.0.0.1:0"\n${settings}`);
   const common = ["-h", "127.0.0.1", "-p", String(await tcpPort(hub, "mqtt")), "-V", version];
   const run = async (name, flags) => {
     const { stdout } = await promisify(execFile)(`mosquitto_${name}`, [...common, ...flags.split(" ")], { timeout: 60_000 });
@@ -45,8 +45,16 @@ test("mosquitto_rr gets its answer", { skip }, async (t) => {
   assert.deepEqual(await answer, ["ping pong"]);
 });
 
-test("no publisher's header makes mosquitto_sub hang up", { skip }, async (t) => {
-  const { hub, run } = await setUp(t, "5");
+test("control characters in a property are forwarded unaltered", async (t) => {
+  const { hub } = await setUp(t, "5");
+  const client = await connect(t, hub);
+  await client.subscribeAsync("a");
+  await client.publishAsync("a", "hi", { properties: { userProperties: { trace: "one\r\n\ttwo" } } });
+  assert.equal((await client.inbox.next()).properties.userProperties.trace, "one\r\n\ttwo");
+});
+
+test("with omit_control_characters, no publisher's header makes mosquitto_sub hang up", { skip }, async (t) => {
+  const { hub, run } = await setUp(t, "5", "omit_control_characters = true");
   const publisher = await connect(t, hub);
   for (const character of "\t\n\u001f\u007f\u009f\uFDD0\uFFFF\u{10FFFE}") {
     const text = `a${character}`;

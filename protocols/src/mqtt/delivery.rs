@@ -24,6 +24,7 @@ pub struct Delivery {
     /// 3.1 and 3.1.1 have the same PUBLISH.
     has_properties: bool,
     takes_aliases: bool,
+    takes_control_characters: bool,
     /// The session's queue brings the live messages of QoS 1 and 2.
     is_lasting: bool,
     max_packet_bytes: u32,
@@ -83,6 +84,7 @@ impl Delivery {
         Self {
             has_properties: peer.version == Version::V5,
             takes_aliases: peer.alias_maximum > 0,
+            takes_control_characters: peer.takes_control_characters,
             is_lasting: peer.is_lasting,
             max_packet_bytes: peer.max_packet_bytes,
             subscriptions: subscriptions.into_iter().collect(),
@@ -131,6 +133,14 @@ impl Delivery {
             is_own,
             delivery: self,
         }
+    }
+
+    /// Another protocol's text may be more than an MQTT string can hold. All else is forwarded
+    /// unaltered (MQTT-3.3.2-17), unless the hub is set to spare its clients.
+    fn is_sendable(&self, text: &str) -> bool {
+        let is_barred = |it| it == '\0' || !self.takes_control_characters && is_unsafe(it);
+        let is_printable_ascii = text.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+        fits_a_field(text.as_bytes()) && (is_printable_ascii || !text.contains(is_barred))
     }
 
     fn wanting(&self, message: &Message, is_own: bool) -> impl Iterator<Item = &Options> {
@@ -216,6 +226,7 @@ impl Outgoing<'_> {
 
     fn put_properties(&self, out: &mut impl Sink) {
         let (message, extras) = (self.message, self.message.extras());
+        let is_sendable = |text: &str| self.delivery.is_sendable(text);
         if let Some(Alias::New(alias) | Alias::Bound(alias)) = self.alias {
             out.put(&[property::TOPIC_ALIAS]);
             out.put(&alias.to_be_bytes());
@@ -293,12 +304,6 @@ impl<'a> Topic<'a> {
             }
         }
     }
-}
-
-/// A publisher's text may be more than an MQTT string can hold, or make a subscriber hang up.
-fn is_sendable(text: &str) -> bool {
-    let is_printable_ascii = text.bytes().all(|byte| matches!(byte, b' '..=b'~'));
-    fits_a_field(text.as_bytes()) && (is_printable_ascii || !text.contains(is_unsafe))
 }
 
 fn fits_a_field(bytes: &[u8]) -> bool {

@@ -49,6 +49,8 @@ pub struct Settings {
     pub max_keep_alive_seconds: Option<NonZeroU16>,
     /// SUBACK says only that a filter has failed, and not why.
     pub hides_subscribe_reasons: bool,
+    /// Properties with a control character are left out, for clients that would hang up.
+    pub omits_control_characters: bool,
 }
 
 /// One MQTT connection.
@@ -119,6 +121,7 @@ impl Mqtt {
         self.state = State::Refusing(peer);
         let (mut connect, credentials) = decoded?;
         connect.peer.hears_why_refused = !self.settings.hides_subscribe_reasons;
+        connect.peer.takes_control_characters = !self.settings.omits_control_characters;
         if let Some(longest) = self.settings.max_keep_alive_seconds
             && peer.version == Version::V5
             && !(1..=longest.get()).contains(&peer.keep_alive_seconds)

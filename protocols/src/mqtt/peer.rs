@@ -38,6 +38,7 @@ pub struct Peer {
     pub wants_reasons: bool,
     /// Whether SUBACK may say why a filter has failed.
     pub hears_why_refused: bool,
+    pub takes_control_characters: bool,
     pub has_authentication_method: bool,
     /// How long the session outlives the connection.
     pub expiry_seconds: u32,
@@ -55,6 +56,7 @@ impl Peer {
             max_packet_bytes: MAX_PACKET_BYTES,
             wants_reasons: true,
             hears_why_refused: true,
+            takes_control_characters: true,
             has_authentication_method: false,
             expiry_seconds: 0,
             is_lasting: false,
