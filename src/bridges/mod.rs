@@ -23,6 +23,8 @@ use std::{convert::Infallible, sync::Arc};
 
 use anyhow::anyhow;
 
+#[cfg(all(any(test, fuzzing), feature = "amqp1"))]
+pub use self::amqp1::fuzzing::amqp1 as fuzz_amqp1;
 #[cfg(any(test, fuzzing))]
 pub use self::link::fuzzing;
 pub use self::{

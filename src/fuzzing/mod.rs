@@ -15,6 +15,8 @@ pub use self::{
     frames::websocket,
     records::{files, store},
 };
+#[cfg(feature = "amqp1")]
+pub use crate::bridges::fuzz_amqp1 as amqp1;
 pub use crate::{
     bridges::fuzzing::bridges,
     cluster::fuzzing::cluster,

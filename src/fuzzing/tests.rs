@@ -4,8 +4,10 @@ use super::*;
 
 type Target = fn(&[u8]);
 
-const TARGETS: [(&str, Target); 18] = [
+const TARGETS: &[(&str, Target)] = &[
     ("account", account),
+    #[cfg(feature = "amqp1")]
+    ("amqp1", amqp1),
     ("apprtc", apprtc),
     ("bridges", bridges),
     ("calls", calls),

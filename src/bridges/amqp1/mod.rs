@@ -1,5 +1,7 @@
 //! AMQP 1.0.
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod nesting;
 mod screen;
 

@@ -4,6 +4,8 @@
 //! overflow the stack. It goes by counts and ignores sizes, and so does this.
 
 pub const MAX_DEPTH: usize = 64;
+/// In an array, a null or a zero takes no byte, yet the library makes room for each.
+const MAX_WEIGHTLESS: u64 = 65_536;
 
 /// No type has this code, so decoding fails at it.
 const NO_TYPE: u8 = 0xFE;
@@ -14,6 +16,7 @@ const MAPS: [u8; 2] = [0xC1, 0xD1];
 pub struct Nesting {
     open: Vec<Level>,
     next: Part,
+    weightless: u64,
 }
 
 struct Level {
@@ -91,6 +94,10 @@ impl Nesting {
     /// The library loses its place in an array of compound values, and could not be followed.
     fn begin_array(&mut self, code: u8, count: u64) -> Option<Part> {
         match fixed_width(code) {
+            Some(0) => {
+                self.weightless += count;
+                (self.weightless <= MAX_WEIGHTLESS).then(|| self.skip(0))
+            }
             Some(width) => Some(self.skip(width * count)),
             None if (0xA0..0xC0).contains(&code) => self.descend(count, Some(code)),
             None => None,
@@ -157,6 +164,13 @@ mod tests {
         }
         assert!(!passes(b"\xC1\x02\x01\x40"), "a map with a key and no value");
         assert!(!passes(b"\xE0\x04\x01\xC0\x01\0"), "an array of lists");
+    }
+
+    #[test]
+    fn a_few_bytes_cannot_stand_for_millions_of_values() {
+        let nulls = b"\xF0\0\x01\0\0\0\0\x80\0\x40";
+        assert!(passes(&nulls.repeat(2)));
+        assert!(!passes(&nulls.repeat(3)));
     }
 
     #[test]
