@@ -76,12 +76,15 @@ impl Audience {
                 match joined {
                     Ok(client) => {
                         _ = report.try_send(Ok(started.elapsed()));
+                        drop(report);
                         listen(client, check, &tally, &ledger).await;
                     }
                     Err(error) => _ = report.try_send(Err(error)),
                 }
             });
         }
+        // With no sender left, a subscriber that died without reporting ends the wait.
+        drop(report);
 
         let (joined, mut latencies) = (AtomicU64::new(0), Latencies::default());
         let all_joined = async {

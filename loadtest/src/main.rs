@@ -15,6 +15,7 @@ mod progress;
 mod publish;
 mod report;
 mod scenario;
+mod secrets;
 mod threads;
 
 use std::{io::Write, net::SocketAddr, process::ExitCode};

@@ -1,11 +1,6 @@
 //! The command line's options that scenarios share.
 
-use std::{
-    net::IpAddr,
-    num::{NonZeroU16, NonZeroU32},
-    path::PathBuf,
-    time::Duration,
-};
+use std::{net::IpAddr, num::NonZeroU16, path::PathBuf, time::Duration};
 
 use anyhow::{Result, ensure};
 use clap::{Args, value_parser};
@@ -13,6 +8,8 @@ use url::Url;
 use wirehub_protocols::{Channel, Pattern};
 
 use crate::{check::STAMP_BYTES, clock::parse_duration, dialect::Protocol, publish::Pace};
+
+pub const MAX_COUNT: usize = 10_000_000;
 
 #[derive(Clone, Args)]
 #[command(next_help_heading = "Server")]
@@ -111,8 +108,8 @@ pub struct TrafficOptions {
     #[arg(long, short, value_name = "N", default_value = "50", value_parser = parse_amount)]
     pub rate: f64,
     /// Messages sent at a time, in one write
-    #[arg(long, short, value_name = "N", default_value = "1")]
-    pub burst: NonZeroU32,
+    #[arg(long, short, value_name = "N", default_value = "1", value_parser = count)]
+    pub burst: usize,
     /// Instead of a rate, send each burst once the last has reached every subscriber
     #[arg(long, conflicts_with = "rate")]
     pub lockstep: bool,
@@ -158,12 +155,13 @@ impl ServerOptions {
                 "{flag} is too long or holds a control character"
             );
         }
-        let url = &self.url;
-        let has_login = !url.username().is_empty() || url.password().is_some();
+        let has_login =
+            self.urls().any(|url| !url.username().is_empty() || url.password().is_some());
         ensure!(!has_login, "give a login with --user and --token, not in the URL");
         let publisher = self.publisher_protocol();
+        let at_url = if self.publish_url.is_some() { self.protocol[0] } else { publisher };
         ensure!(
-            url.path().ends_with('/') || self.protocol.iter().all(|other| *other == publisher),
+            self.url.path().ends_with('/') || self.protocol.iter().all(|other| *other == at_url),
             "mixed protocols need a base URL, one that ends in a slash"
         );
         ensure!(
@@ -175,6 +173,10 @@ impl ServerOptions {
             "--client-events needs a publisher that speaks pusher"
         );
         Ok(())
+    }
+
+    pub fn urls(&self) -> impl Iterator<Item = &Url> {
+        std::iter::once(&self.url).chain(&self.publish_url)
     }
 
     pub fn publisher_protocol(&self) -> Protocol {
@@ -203,8 +205,8 @@ impl TrafficOptions {
 }
 
 pub fn count(text: &str) -> Result<usize, String> {
-    let count = text.parse().ok().filter(|count| (1..=10_000_000).contains(count));
-    count.ok_or_else(|| "expected a whole number from 1 to 10000000".into())
+    let count = text.parse().ok().filter(|count| (1..=MAX_COUNT).contains(count));
+    count.ok_or_else(|| format!("expected a whole number from 1 to {MAX_COUNT}"))
 }
 
 pub fn parse_pattern(text: &str) -> Result<String> {

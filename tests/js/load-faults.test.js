@@ -1,6 +1,7 @@
 // The load-test harness against servers that misbehave, and against bad options.
 
 import assert from "node:assert/strict";
+import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { test } from "node:test";
 
@@ -44,6 +45,7 @@ const FAULTS = {
   "a duplicate": [replacing({ 3: (all) => [all[2], all[2]] }), { duplicated: 1 }],
   "a swap": [replacing({ 3: () => [], 4: (all) => [all[3], all[2]] }), { reordered: 1 }],
   "a cut payload": [replacing({ 3: (all) => [all[2].slice(0, -1)] }), { damaged: 1, lost: 1 }],
+  "a lengthened payload": [replacing({ 3: (all) => [all[2] + all[2]] }), { damaged: 1, lost: 1 }],
   "a disconnection": [
     (socket, all) => (all.length < 10 ? socket.send(all.at(-1)) : socket.close(1013, "busy")),
     { disconnected: 1, lost: 1 },
@@ -90,6 +92,76 @@ test("a server's stall counts against every message that was due during it", asy
   assert.ok(run.latency_ms.p50 >= 850 && run.publishing.held_back > 0, JSON.stringify(run.publishing));
 });
 
+/** Resolves to the URL of a server that calls `answer(socket, text, request)` for each message. */
+async function answering(t, answer) {
+  const server = new WebSocketServer({ host: "127.0.0.1", port: 0 });
+  server.on("connection", (socket, request) => {
+    socket.on("error", () => {});
+    socket.on("message", (data) => answer(socket, data.toString(), request));
+  });
+  await once(server, "listening");
+  t.after(() => server.close());
+  return `ws://127.0.0.1:${server.address().port}`;
+}
+
+test("line ends between STOMP frames are no faults", async (t) => {
+  const subscribers = [];
+  const url = await answering(t, (socket, frame) => {
+    if (frame.startsWith("CONNECT")) return socket.send("CONNECTED\nversion:1.2\n\n\0\n");
+    if (frame.startsWith("SEND")) return subscribers.forEach((it) => it.send(`MESSAGE${frame.slice(4)}\r\n`));
+    subscribers.push(socket);
+    socket.send("\n");
+    socket.send("RECEIPT\nreceipt-id:0\n\n\0\n");
+  });
+  assert.equal((await report(url, `fan-out ${BRIEFLY} -p stomp`)).deliveries, 60);
+});
+
+test("a feed's subscriber that is no longer sent anything fails the run", { concurrency: true }, async (t) => {
+  const starvedAfter = (count) => async (t) => {
+    const subscribers = [];
+    const url = await answering(t, (socket) => {
+      subscribers.push(socket);
+      socket.send("ok");
+    });
+    let sent = 0;
+    const feed = setInterval(() => {
+      if (subscribers.length < 2) return;
+      for (const socket of subscribers.slice(sent < count ? 0 : 1)) socket.send(`tick ${sent}`);
+      sent += 1;
+    }, 5);
+    t.after(() => clearInterval(feed));
+    assert.ok((await report(url, "feed -c ticks -s 2 -p bare -d 2 --timeout 4", 1)).faults.lost > 0);
+  };
+  await Promise.all([0, 3].map((count) => t.test(`after ${count} messages`, starvedAfter(count))));
+});
+
+test("a server whose process ends fails the run", async (t) => {
+  const standIn = spawn("sleep", ["60"]);
+  t.after(() => standIn.kill());
+  const url = await serve(t, (socket, payloads) => {
+    socket.send(payloads.at(-1));
+    socket.on("close", () => standIn.kill());
+  });
+  const run = await report(url, `storm -s 1 -p bare -d 3 --pid ${standIn.pid}`, 1);
+  assert.deepEqual(run.failures, ["the server's process ended during the run"]);
+});
+
+test("secrets that a server repeats are hidden", async (t) => {
+  const url = await answering(t, (socket, _, request) => {
+    socket.send(JSON.stringify(`\x1b[2J ${request.url} ${request.headers.authorization}`));
+  });
+  const { stderr } = await harness(`fan-out -s 1 -p sgc --token sesame-1 --url ${url}/?key=sesame%2D2`);
+  assert.match(stderr, /key=\[hidden\] Bearer \[hidden\]/);
+  assert.ok(!stderr.includes("sesame") && !stderr.includes("\x1b"), stderr);
+});
+
+test("every kind of subscriber counts against the open files", async (t) => {
+  const url = await serve(t, () => {});
+  for (const words of ["slow --stalled", "fairness --hot-subscribers"]) {
+    assert.match((await harness(`${words} 10000000 -p bare --url ${url}`)).stderr, /do not fit the limit/);
+  }
+});
+
 test("bad options are refused with their cause", async (t) => {
   const url = await serve(t, () => {});
   for (const [words, cause] of [
@@ -106,6 +178,10 @@ test("bad options are refused with their cause", async (t) => {
     [`--url ${url}/mqtt -p mqtt,sgc`, /base URL/],
     [`--url ${url} -s 1 -p bare --wildcards`, /bare has no wildcards/],
     [`--url ${url} --token a\r\nb`, /control character/],
+    [`--url ${url} --publish-url ${url.replace("//", "//me:pw@")}`, /not in the URL/],
+    [`--url ${url} -d 0`, /--duration must be above 0/],
+    [`--url ${url} --burst 4000000000`, /whole number from 1/],
+    [`--url ${url} -c 10000000 --publishers 256`, /--channels times --publishers/],
   ]) {
     const { code, stderr } = await harness(`fan-out ${words}`);
     assert.match(stderr, cause);

@@ -3,7 +3,8 @@
 use std::{
     collections::VecDeque,
     hash::BuildHasher,
-    sync::{Arc, Mutex},
+    ops::Range,
+    sync::{Arc, Mutex, MutexGuard},
 };
 
 use foldhash::quality::FixedState;
@@ -22,21 +23,45 @@ pub struct Transcript {
     forgotten: usize,
     /// Each message's hash, and when it first arrived.
     entries: VecDeque<(u64, Tick)>,
+    followers: Vec<Follower>,
+}
+
+/// How far one subscriber has come.
+#[derive(Clone, Copy, Default)]
+struct Follower {
+    previous: Option<u64>,
+    /// The place of the next message. Subscribers join at different times, so it must be found.
+    place: Option<usize>,
 }
 
 /// Follows a [`Transcript`]. Latency is the time behind the first subscriber.
 pub struct Agreement {
     transcript: Arc<Mutex<Transcript>>,
-    previous: Option<u64>,
-    /// The place of the next message. Subscribers join at different times, so it must be found.
-    place: Option<usize>,
+    follower: usize,
     /// The places last passed over.
-    gap: std::ops::Range<usize>,
+    gap: Range<usize>,
 }
 
 impl Transcript {
-    fn end(&self) -> usize {
+    pub fn lock(shared: &Mutex<Self>) -> MutexGuard<'_, Self> {
+        shared.lock().expect("nothing panics under this lock")
+    }
+
+    pub fn end(&self) -> usize {
         self.forgotten + self.entries.len()
+    }
+
+    /// How many deliveries of the messages at `places` have yet to come.
+    pub fn outstanding(&self, places: &Range<usize>) -> u64 {
+        let behind = |follower: &Follower| {
+            let place = follower.place.or_else(|| self.place_after(follower.previous?));
+            places.end.saturating_sub(place.unwrap_or(0).max(places.start)) as u64
+        };
+        self.followers.iter().map(behind).sum()
+    }
+
+    fn place_after(&self, hash: u64) -> Option<usize> {
+        Some(self.find(hash, (0..self.end()).rev())? + 1)
     }
 
     fn get(&self, place: usize) -> Option<(u64, Tick)> {
@@ -58,29 +83,36 @@ impl Transcript {
 
 impl Agreement {
     pub fn new(transcript: Arc<Mutex<Transcript>>) -> Self {
-        Self { transcript, previous: None, place: None, gap: 0..0 }
+        let follower = {
+            let followers = &mut Transcript::lock(&transcript).followers;
+            followers.push(Follower::default());
+            followers.len() - 1
+        };
+        Self { transcript, follower, gap: 0..0 }
     }
 }
 
 impl Check for Agreement {
     fn delivery(&mut self, payload: &[u8], batch: &mut Batch) {
         let hash = FixedState::default().hash_one(payload);
-        let previous = self.previous.replace(hash);
-        let mut transcript = self.transcript.lock().expect("nothing panics under this lock");
+        let mut transcript = Transcript::lock(&self.transcript);
+        let unplaced = Follower { previous: Some(hash), place: None };
+        let Follower { previous, place } =
+            std::mem::replace(&mut transcript.followers[self.follower], unplaced);
         let end = transcript.end();
-        let place = self.place.take().filter(|place| *place >= transcript.forgotten);
+        let place = place.filter(|place| *place >= transcript.forgotten);
         let place = place.or((end == 0).then_some(0));
-        let place = place.or_else(|| Some(transcript.find(previous?, (0..end).rev())? + 1));
+        let place = place.or_else(|| transcript.place_after(previous?));
         let Some(place) = place else { return batch.deliveries += 1 };
 
         if place == end {
             transcript.push(hash, batch.now);
         }
-        self.place = Some(place);
+        let mut next = Some(place);
         if let Some((expected, first_arrival)) = transcript.get(place)
             && expected == hash
         {
-            self.place = Some(place + 1);
+            next = Some(place + 1);
             batch.deliver(first_arrival);
         } else if transcript.find(hash, self.gap.clone()).is_some() {
             batch.faults.reordered += 1;
@@ -90,10 +122,11 @@ impl Check for Agreement {
             // If it is nowhere, whoever wrote the transcript missed it.
             let ahead = transcript.find(hash, place..end);
             self.gap = place..ahead.unwrap_or(place);
-            self.place = ahead.map(|ahead| ahead + 1);
+            next = ahead.map(|ahead| ahead + 1);
             batch.faults.lost += self.gap.len().max(1) as u64;
             batch.deliveries += 1;
         }
+        transcript.followers[self.follower].place = next;
     }
 }
 

@@ -9,7 +9,7 @@ use std::ops::AddAssign;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
-    agreement::Agreement,
+    agreement::{Agreement, Transcript},
     sequence::Sequences,
     stamp::{Payload, STAMP_BYTES, Stamp},
 };

@@ -56,12 +56,14 @@ impl Payload {
         if found == self.blank.first_chunk() { Some(guess) } else { self.mark.find(packet) }
     }
 
-    /// `None` if the payload at the start of `bytes` was cut short or changed.
+    /// `None` if the payload at the start of `bytes` was cut short, changed or lengthened.
     #[inline]
     pub fn read(&self, bytes: &[u8]) -> Option<Stamp> {
         let (stamp, rest) = bytes.split_first_chunk::<STAMP_BYTES>()?;
         let number = |index: usize| from_hex(stamp.as_chunks().0[index]);
-        rest.starts_with(&self.blank[STAMP_BYTES..]).then(|| Stamp {
+        // No envelope goes on with a letter or a digit.
+        let after = rest.strip_prefix(&self.blank[STAMP_BYTES..])?;
+        (!after.first().is_some_and(u8::is_ascii_alphanumeric)).then(|| Stamp {
             publisher: number(1),
             channel: number(2),
             sequence: number(3),

@@ -225,7 +225,8 @@ impl Output {
     }
 }
 
-/// The start of a server's text, safe to print on a terminal.
+/// The start of a server's text, without our secrets and safe to print on a terminal.
 pub fn quoted(text: &[u8]) -> String {
+    let text = crate::secrets::hidden(&String::from_utf8_lossy(text)).into_bytes();
     format!("{:?}", String::from_utf8_lossy(&text[..text.len().min(300)]).trim())
 }

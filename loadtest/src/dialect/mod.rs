@@ -161,7 +161,8 @@ fn append(parts: &[&[u8]], out: &mut Vec<u8>) {
 }
 
 fn parse_json<'a, T: Deserialize<'a>>(packet: &'a [u8]) -> Result<T> {
-    serde_json::from_slice(packet).with_context(|| unreadable(packet))
+    // The parser's own error would repeat the server's text, whole and with any secret in it.
+    serde_json::from_slice(packet).ok().with_context(|| unreadable(packet))
 }
 
 fn unreadable(packet: &[u8]) -> String {

@@ -1,13 +1,13 @@
 //! Pusher Channels, protocol 7. Over the socket, a publication is a client event.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use hmac::{Hmac, KeyInit, Mac};
 use serde::Deserialize;
 use serde_json::{json, value::RawValue};
 use sha2::Sha256;
 use wirehub_protocols::json::{Text, write_string};
 
-use super::{Dialect, Heard, append, json_refusal, parse_json, unreadable};
+use super::{Dialect, Heard, append, json_refusal, parse_json};
 use crate::options::ServerOptions;
 
 pub struct Pusher {
@@ -63,8 +63,7 @@ impl Dialect for Pusher {
         };
         Ok(match &*event.0 {
             "pusher:connection_established" => {
-                let established: Established =
-                    serde_json::from_str(&data()).with_context(|| unreadable(packet))?;
+                let established: Established = parse_json(data().as_bytes())?;
                 self.socket_id = established.socket_id;
                 Heard::Confirmation
             }

@@ -58,8 +58,10 @@ impl Dialect for Stomp {
     }
 
     fn hear<'a>(&mut self, packet: &'a [u8]) -> Result<Heard<'a>> {
-        let Some(head) = Head::of(packet) else { return Ok(Heard::Nothing) };
-        let (head, body) = packet[..packet.len() - 1].split_at(head.length);
+        // A line's end between frames is a packet of one byte, which leaves no frame here.
+        let frame = &packet[..packet.len() - 1];
+        let Some(head) = Head::of(frame) else { return Ok(Heard::Nothing) };
+        let (head, body) = frame.split_at(head.length);
         Ok(match &head[..memchr2(b'\r', b'\n', head).unwrap_or_default()] {
             b"MESSAGE" => Heard::Delivery(body),
             b"CONNECTED" | b"RECEIPT" => Heard::Confirmation,

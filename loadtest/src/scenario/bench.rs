@@ -24,6 +24,7 @@ const SPARE_FILES: u64 = 32;
 
 pub struct Bench {
     name: String,
+    open_files: u64,
     pub target: Arc<Target>,
     pub crowd: CrowdOptions,
     pub process: Option<Process>,
@@ -45,14 +46,26 @@ impl Bench {
         open_files: u64,
     ) -> Result<Self> {
         server.check()?;
-        let subscribers = crowd.subscribers;
+        crate::secrets::remember(&server);
+        let process = server.pid.map(Process::find).transpose()?;
+        let target = Arc::new(Target::resolve(server)?);
+        Ok(Self {
+            name: name.into(),
+            open_files,
+            target,
+            crowd,
+            process,
+            progress: Progress::new(),
+        })
+    }
+
+    pub fn check_room_for(&self, subscribers: usize) -> Result<()> {
+        let open_files = self.open_files;
         ensure!(
             subscribers as u64 + SPARE_FILES <= open_files,
             "{subscribers} subscribers do not fit the limit of {open_files} open files (ulimit -Hn)"
         );
-        let process = server.pid.map(Process::find).transpose()?;
-        let target = Arc::new(Target::resolve(server)?);
-        Ok(Self { name: name.into(), target, crowd, process, progress: Progress::new() })
+        Ok(())
     }
 
     pub fn usage(&self) -> Option<Usage> {
@@ -81,6 +94,7 @@ impl Bench {
         channels: usize,
         member: impl FnMut(usize) -> (Vec<String>, C),
     ) -> Result<(Audience, Report)> {
+        self.check_room_for(subscribers)?;
         let before = self.usage();
         let (audience, joining) =
             Audience::join(&self.target, &self.progress, subscribers, member).await?;

@@ -9,9 +9,10 @@ use anyhow::Result;
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Connections,
+    Connections, POLL,
     bench::Bench,
     load::{Load, Rhythm},
+    until,
 };
 use crate::{
     process::Process,
@@ -21,7 +22,6 @@ use crate::{
 
 /// Memory counts as returned once no more than this share of its growth is left.
 const RETURNED_ENOUGH: f64 = 0.9;
-const POLL: Duration = Duration::from_millis(50);
 
 pub async fn idle(bench: &Bench, options: &Connections) -> Result<Report> {
     let (_load, report) = join_and_probe(bench, options, bench.crowd.duration).await?;
@@ -100,11 +100,4 @@ async fn join_and_probe(
     report.harness = Default::default();
     report.harness.subscribers_busy = busy_joining;
     Ok((load, report))
-}
-
-async fn until(mut is_done: impl FnMut() -> bool) {
-    sleep(POLL).await;
-    while !is_done() {
-        sleep(POLL).await;
-    }
 }

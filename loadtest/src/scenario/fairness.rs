@@ -16,6 +16,7 @@ use crate::{
 };
 
 pub async fn run(bench: &Bench, options: &Fairness) -> Result<Report> {
+    bench.check_room_for(bench.crowd.subscribers + options.hot_subscribers)?;
     let mut quiet = Load::start(bench, &options.traffic).await?;
     let (prefix, size) = (format!("{}-hot", quiet.plan.prefix), quiet.plan.payload.size());
     let plan = Arc::new(Plan::new(&prefix, options.hot_subscribers, 1, size));

@@ -1,19 +1,26 @@
 //! Subscribers of messages that the server makes itself.
 
-use std::{collections::HashMap, sync::Arc, time::Instant};
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    time::Instant,
+};
 
 use anyhow::Result;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::{
     Feed,
     bench::{Bench, note_faults},
+    until,
 };
 use crate::{
-    check::Agreement,
+    check::{Agreement, Transcript},
     process::Usage,
     report::{Decoding, Report},
 };
+
+const MAX_METRICS_BYTES: usize = 16 << 20;
 
 /// wirehub's count of the frames that its feeds have decoded, at some moment.
 struct Reading {
@@ -23,7 +30,7 @@ struct Reading {
 }
 
 pub async fn run(bench: &Bench, Feed { channel: channels }: &Feed) -> Result<Report> {
-    let mut transcripts = HashMap::new();
+    let mut transcripts = HashMap::<_, Arc<Mutex<Transcript>>>::new();
     let protocols = bench.target.options.protocol.len();
     let member = |index: usize| {
         let channel = &channels[index / protocols % channels.len()];
@@ -35,6 +42,8 @@ pub async fn run(bench: &Bench, Feed { channel: channels }: &Feed) -> Result<Rep
 
     let before = Reading::take(bench).await;
     note_faults(audience.take_tally(), &mut report);
+    let ends = || transcripts.values().map(|transcript| Transcript::lock(transcript).end());
+    let starts: Vec<_> = ends().collect();
     let window = bench.open_window(&audience);
     let delivered = || audience.ledger.delivered();
     ((), report.timeline) = bench
@@ -42,8 +51,21 @@ pub async fn run(bench: &Bench, Feed { channel: channels }: &Feed) -> Result<Rep
         .watch("measuring", "deliveries", delivered, sleep(bench.crowd.duration))
         .await;
     bench.close_window(window, &audience, &mut report);
+    let measured: Vec<_> = starts.into_iter().zip(ends()).map(|(start, end)| start..end).collect();
     report.decoding =
         before.zip(Reading::take(bench).await).map(|(before, after)| after.since(&before));
+
+    // A subscriber that is no longer sent anything has no later message to show the gap.
+    let outstanding = || {
+        let all = transcripts.values().zip(&measured);
+        all.map(|(transcript, places)| Transcript::lock(transcript).outstanding(places))
+            .sum::<u64>()
+    };
+    let caught_up = timeout(bench.target.options.timeout, until(|| outstanding() == 0));
+    if bench.progress.show("catching up", caught_up).await.is_err() {
+        report.faults.lost += outstanding();
+    }
+    note_faults(audience.take_tally(), &mut report);
     if report.deliveries == 0 {
         report
             .failures
@@ -62,7 +84,14 @@ impl Reading {
         if let Some(token) = options.token.as_ref().filter(|_| options.user.is_none()) {
             request = request.bearer_auth(token);
         }
-        let text = request.send().await.ok()?.text().await.ok()?;
+        let (mut response, mut body) = (request.send().await.ok()?, Vec::new());
+        while let Some(chunk) = response.chunk().await.ok()? {
+            body.extend_from_slice(&chunk);
+            if body.len() > MAX_METRICS_BYTES {
+                return None;
+            }
+        }
+        let text = String::from_utf8(body).ok()?;
         let count =
             text.lines().find_map(|line| line.strip_prefix("wirehub_feed_frames_total "))?;
         Some(Self { frames: count.parse().ok()?, at: Instant::now(), usage: bench.usage() })

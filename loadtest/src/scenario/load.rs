@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
@@ -13,7 +13,7 @@ use super::{
 use crate::{
     audience::Audience,
     latency::Percentiles,
-    options::TrafficOptions,
+    options::{MAX_COUNT, TrafficOptions},
     plan::Plan,
     publish::{Pace, Publishers},
     report::{Publishing, Report},
@@ -39,12 +39,17 @@ pub struct Rhythm {
 
 impl From<&TrafficOptions> for Rhythm {
     fn from(options: &TrafficOptions) -> Self {
-        Self { pace: options.pace(), burst: options.burst.get(), warm_up: options.warm_up }
+        Self { pace: options.pace(), burst: options.burst as u32, warm_up: options.warm_up }
     }
 }
 
 impl Load {
     pub async fn start(bench: &Bench, Traffic { channels, pacing }: &Traffic) -> Result<Self> {
+        ensure!(!bench.crowd.duration.is_zero(), "--duration must be above 0");
+        ensure!(
+            channels.channels <= MAX_COUNT / usize::from(pacing.publishers),
+            "--channels times --publishers may be at most {MAX_COUNT}"
+        );
         let plan = Arc::new(Plan { publishers: pacing.publishers.into(), ..bench.plan(channels) });
         let joined = bench.join_plan(&plan).await?;
         Self::with_publishers(bench, plan, joined, pacing.into()).await

@@ -13,6 +13,7 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
+use tokio::time::sleep;
 
 use self::{bench::Bench, load::Load};
 use crate::{
@@ -22,6 +23,8 @@ use crate::{
     },
     report::Report,
 };
+
+const POLL: Duration = Duration::from_millis(50);
 
 #[derive(Subcommand)]
 pub enum Scenario {
@@ -165,6 +168,9 @@ impl<T: Args> With<T> {
     ) -> Result<bool> {
         let bench = Bench::new(name, self.server, self.crowd, open_files)?;
         let mut report = scenario(&bench, &self.own).await?;
+        if bench.process.is_some() && bench.usage().is_none() {
+            report.failures.push("the server's process ended during the run".into());
+        }
         drop(bench);
         report.judge(&self.report);
         report.print(&self.report)?;
@@ -176,6 +182,13 @@ async fn fan_out(bench: &Bench, traffic: &Traffic) -> Result<Report> {
     let mut load = Load::start(bench, traffic).await?;
     load.warm_up(bench).await;
     Ok(load.measure(bench).await)
+}
+
+async fn until(mut is_done: impl FnMut() -> bool) {
+    sleep(POLL).await;
+    while !is_done() {
+        sleep(POLL).await;
+    }
 }
 
 fn share(part: Duration, whole: Duration) -> f64 {

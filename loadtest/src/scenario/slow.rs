@@ -13,6 +13,7 @@ use crate::{
 };
 
 pub async fn run(bench: &Bench, options: &Slow) -> Result<Report> {
+    bench.check_room_for(bench.crowd.subscribers + options.stalled)?;
     let mut load = Load::start(bench, &options.traffic).await?;
     let (target, plan) = (&bench.target, load.plan.clone());
     let mut stalled = Vec::new();
