@@ -88,6 +88,7 @@ test("amqp1: a message that is undecodable, too deep or too large costs only its
   const refusals = [
     [() => sendSections(`${VALUE}a102fffe`), "cannot be decoded.*UTF-8"],
     [() => sendSections(VALUE + lists(4000)), "over 64 levels"],
+    [() => sendSections(`${VALUE}d0${word(4 + 3 * 10)}00000003${`f0${word(65536)}${word(65536)}40`.repeat(3)}`), "cannot be decoded"],
     [() => sendSections(`${VALUE}40${FOOTER}${withKey(lists(4000))}`), "over 64 levels"],
     [() => client.send("/topic/odd", "x".repeat(700_001)), "larger than the limit of 700000 bytes"],
   ];

@@ -32,7 +32,7 @@ use self::{nesting::MAX_DEPTH, screen::Screen};
 use super::{
     Bridge, Kind, Outgoing, add_header,
     addresses::{address_of, name_of},
-    wire::{self, Ports, broken, cannot_connect, stale},
+    wire::{self, MAX_FRAME_BYTES, Ports, broken, cannot_connect, stale},
 };
 use crate::{
     config::{
@@ -95,6 +95,7 @@ impl Kind for Amqp1 {
         for (index, address) in self.sources.iter().enumerate() {
             let attaching = Receiver::builder()
                 .name(format!("in-{index}"))
+                .max_message_size(MAX_FRAME_BYTES as u64)
                 .source(Source::builder().address(address).durable(self.durability()).build())
                 .sender_settle_mode(SenderSettleMode::Unsettled)
                 .attach(&mut session);

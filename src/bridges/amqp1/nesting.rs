@@ -1,7 +1,10 @@
-//! Follows an encoded message, piece by piece, and spoils it where it is nested too deeply.
+//! Follows an encoded message, piece by piece, and spoils it where decoding would be unsafe.
 //!
-//! The library decodes by recursion with no limit, so a few kilobytes from any publisher would
-//! overflow the stack. It goes by counts and ignores sizes, and so does this.
+//! The library decodes by recursion with no limit, and makes room for whatever a value claims, so a
+//! few bytes from any publisher could exhaust the stack or the memory. In lists, maps and arrays it
+//! goes by counts and ignores sizes, and so does this.
+
+use crate::bridges::wire::MAX_FRAME_BYTES;
 
 pub const MAX_DEPTH: usize = 64;
 /// In an array, a null or a zero takes no byte, yet the library makes room for each.
@@ -50,6 +53,13 @@ impl Nesting {
             let mut taken = 1;
             let next = match self.next {
                 Part::Code => self.begin(byte),
+                // A size is believed before its content is missed, so its first byte must go too.
+                Part::Head { code: 0xB0..0xC0, bytes_left: 4, .. }
+                    if usize::from(byte) << 24 >= MAX_FRAME_BYTES =>
+                {
+                    piece[0] = 0;
+                    Some(Part::Spoilt)
+                }
                 Part::Head { code, bytes_left, value } => {
                     let (bytes_left, value) = (bytes_left - 1, value << 8 | u64::from(byte));
                     match bytes_left {
@@ -171,6 +181,14 @@ mod tests {
         let nulls = b"\xF0\0\x01\0\0\0\0\x80\0\x40";
         assert!(passes(&nulls.repeat(2)));
         assert!(!passes(&nulls.repeat(3)));
+    }
+
+    #[test]
+    fn a_string_cannot_claim_gigabytes() {
+        let mut string = *b"\xB1\xFF\xFF\xFF\x7Fn";
+        Nesting::default().screen(&mut string);
+        assert_eq!(&string, b"\xB1\0\xFE\xFE\xFE\xFE");
+        assert!(passes(b"\xB1\x03\xFF\xFF\xFFn"));
     }
 
     #[test]
