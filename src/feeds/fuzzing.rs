@@ -77,19 +77,7 @@ pub fn capture(input: &[u8]) {
 }
 
 pub(super) fn venue_named(name: &[u8]) -> Option<VenueKind> {
-    Some(match name {
-        b"binance-coinm" => VenueKind::BinanceCoinm,
-        b"binance-dex" => VenueKind::BinanceDex,
-        b"binance-spot" => VenueKind::BinanceSpot,
-        b"binance-usdm" => VenueKind::BinanceUsdm,
-        b"bitmex" => VenueKind::Bitmex,
-        b"bitstamp" => VenueKind::Bitstamp,
-        b"bittrex" => VenueKind::Bittrex,
-        b"cexio" => VenueKind::Cexio,
-        b"cexio-legacy" => VenueKind::CexioLegacy,
-        b"htx" => VenueKind::Htx,
-        _ => return None,
-    })
+    VenueKind::named(str::from_utf8(name).ok()?)
 }
 
 /// Chance would never get past a checksum, so what a venue compresses is written plainly: all of
