@@ -140,12 +140,13 @@ impl Rooms {
 
     pub fn join(&self, peer: &Peer, now: Instant) -> Result<Joined, RoomError> {
         let mut table = self.table(now);
-        let members = &mut table.open(peer, self, now)?.members;
+        let Room { members, changed, .. } = table.open(peer, self, now)?;
         if members.len() == CAPACITY {
             return Err(RoomError::Full);
         } else if members.iter().any(|member| member.id == peer.id) {
             return Err(RoomError::DuplicateClient);
         }
+        *changed = now;
         let signals = members.first_mut().map(|other| other.waiting.take());
         members.push(Member { id: peer.id.clone(), waiting: Waiting::default() });
         Ok(Joined { is_initiator: signals.is_none(), signals: signals.unwrap_or_default() })
@@ -203,6 +204,7 @@ impl Rooms {
             return Err(RoomError::DuplicateClient);
         }
         seat.socket = Socket::Open(connection);
+        room.changed = now;
         let other = room.seats.iter_mut().find(|seat| seat.id != peer.id);
         Ok(other.map(|other| other.waiting.take()).unwrap_or_default())
     }
@@ -251,9 +253,7 @@ impl Table {
             of.directory.iter().for_each(|directory| directory.note(&peer.channel, true));
             Room { members: Vec::new(), seats: Vec::new(), changed: now }
         };
-        let room = self.rooms.entry(peer.channel.clone()).or_insert_with(empty);
-        room.changed = now;
-        Ok(room)
+        Ok(self.rooms.entry(peer.channel.clone()).or_insert_with(empty))
     }
 }
 
@@ -288,6 +288,7 @@ impl Room {
         if !is_heard {
             seat.waiting.push(signal, limits)?;
         }
+        self.changed = now;
         Ok(is_heard)
     }
 

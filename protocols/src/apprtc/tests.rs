@@ -57,3 +57,12 @@ fn rooms_and_waiting_signals_are_bounded_and_expire() {
     assert!(is_over(rooms.join(&elsewhere, now).unwrap_err()));
     assert!(rooms.join(&elsewhere, now + Duration::from_hours(24)).is_ok());
 }
+
+#[test]
+fn a_refused_join_does_not_keep_a_room_alive() {
+    let (rooms, [a, b, c], now) = rooms();
+    rooms.join(&a, now).unwrap();
+    rooms.join(&b, now).unwrap();
+    assert_eq!(rooms.join(&c, now + Duration::from_hours(23)), Err(RoomError::Full));
+    assert!(rooms.join(&c, now + Duration::from_hours(24)).unwrap().is_initiator);
+}
