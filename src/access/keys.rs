@@ -104,12 +104,14 @@ impl Key {
     }
 
     fn new(material: DecodingKey) -> Result<Self, &'static str> {
-        let mut validation = Validation::default();
-        validation.algorithms = algorithms_of(&material)?;
         // The claims are judged in one place, by `Claims`.
-        validation.required_spec_claims.clear();
-        validation.validate_exp = false;
-        validation.validate_aud = false;
+        let validation = Validation {
+            algorithms: algorithms_of(&material)?,
+            required_spec_claims: Default::default(),
+            validate_exp: false,
+            validate_aud: false,
+            ..Validation::default()
+        };
         let fingerprint = match material.kind() {
             DecodingKeyKind::SecretOrDer(bytes) => Fingerprint::of(bytes),
             DecodingKeyKind::RsaModulusExponent { n, e } => Fingerprint::of((n, e)),

@@ -96,7 +96,7 @@ impl Nesting {
             ..0xC0 => Some(self.skip(head)),
             _ if count == 0 => Some(self.skip(0)),
             _ if MAPS.contains(&code) && count % 2 == 1 => None,
-            ..0xE0 => self.descend(count, None),
+            0xC0..0xE0 => self.descend(count, None),
             _ => Some(Part::ElementCode { count }),
         }
     }
