@@ -96,7 +96,7 @@ struct Supervised<K> {
 
 /// A bridge's methods, and the tasks that keep it connected. It takes over the buffer of the last
 /// bridge of its name.
-pub fn plan(core: &Arc<Core>, config: &BridgeConfig) -> anyhow::Result<Plan> {
+pub fn plan(core: &Arc<Core>, config: &BridgeConfig) -> anyhow::Result<(Plan, Arc<Buffer>)> {
     let mut plan = Plan::new(Status::new(&config.name, core.broker.clone())?);
     let buffer = core.bridges.find(&config.name).map_or_else(|| Buffer::new(core, config), Ok)?;
     plan.tasks.spawn(buffer.losses.report(plan.status.clone()));
@@ -105,9 +105,13 @@ pub fn plan(core: &Arc<Core>, config: &BridgeConfig) -> anyhow::Result<Plan> {
     if core.cluster.is_none() {
         plan.tasks.spawn(buffer.clone().drain_at(core.last_call.clone()));
     }
-    plan.buffer = Some(buffer.clone());
-    find(config).map_err(|problem| anyhow!(problem.cause))?(core, config, buffer, &mut plan);
-    Ok(plan)
+    find(config).map_err(|problem| anyhow!(problem.cause))?(
+        core,
+        config,
+        buffer.clone(),
+        &mut plan,
+    );
+    Ok((plan, buffer))
 }
 
 /// Checks the keys that depend on the kind.

@@ -8,6 +8,7 @@ use wirehub_protocols::{Channel, Pattern};
 
 use super::{Report, spec::Spec};
 use crate::{
+    bridges::Buffer,
     cluster::upstreams::Deputy,
     core::Core,
     feeds,
@@ -19,6 +20,8 @@ pub struct Post {
     pub core: Arc<Core>,
     /// `NAME.#`.
     pub channels: Pattern,
+    /// A bridge's, which outlives its plans.
+    pub buffer: Option<Arc<Buffer>>,
     plan: Mutex<Arc<Plan>>,
     /// In a cluster, which decides when it runs.
     deputy: Option<Arc<Deputy>>,
@@ -27,8 +30,9 @@ pub struct Post {
 impl Post {
     pub(super) fn new(core: &Arc<Core>, spec: Spec) -> anyhow::Result<Arc<Self>> {
         let channels = Pattern::parse(&format!("{}.#", spec.name()))?;
-        let plan = Mutex::new(Arc::new(spec.plan(core)?));
-        let mut post = Self { plan, spec, core: core.clone(), channels, deputy: None };
+        let (plan, buffer) = spec.plan(core)?;
+        let plan = Mutex::new(Arc::new(plan));
+        let mut post = Self { plan, spec, core: core.clone(), channels, buffer, deputy: None };
         post.deputy = core.cluster.as_ref().map(|cluster| Deputy::new(cluster, &post));
         Ok(Arc::new(post))
     }
@@ -40,8 +44,8 @@ impl Post {
     /// Its plan, made anew if it has run before.
     pub fn renew(&self) -> anyhow::Result<Arc<Plan>> {
         if self.plan().tasks.has_started() {
-            let plan = Arc::new(self.spec.plan(&self.core)?);
-            *self.plan.lock() = plan;
+            let (plan, _) = self.spec.plan(&self.core)?;
+            *self.plan.lock() = Arc::new(plan);
             self.install();
         }
         Ok(self.plan())
@@ -49,7 +53,7 @@ impl Post {
 
     pub fn start(&self) {
         let plan = self.plan();
-        plan.buffer.iter().for_each(|buffer| buffer.set_open(true));
+        self.buffer.iter().for_each(|buffer| buffer.set_open(true));
         plan.statuses().for_each(|status| status.start());
         plan.tasks.start();
     }
@@ -97,11 +101,11 @@ impl Post {
             broker.rpc.register_shared(name, routed.unwrap_or_else(|| method.clone()));
         }
         self.deputy.iter().for_each(Deputy::enlist);
-        plan.buffer.iter().for_each(|buffer| self.core.bridges.add(buffer));
+        self.buffer.iter().for_each(|buffer| self.core.bridges.add(buffer));
     }
 
     pub(super) fn apply_rules(&self) {
-        if let (Spec::Bridge(config), Some(buffer)) = (&self.spec, &self.plan().buffer) {
+        if let (Spec::Bridge(config), Some(buffer)) = (&self.spec, &self.buffer) {
             buffer.configure(config);
             buffer.listen();
         }
@@ -133,7 +137,7 @@ impl Post {
             // What failed with the old settings says nothing of the new.
             breakers.forgive(|key| self.has_breaker(key));
         } else {
-            if let Some(buffer) = &plan.buffer {
+            if let Some(buffer) = &self.buffer {
                 bridges.remove(buffer);
                 buffer.close().await;
             }

@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc};
 use anyhow::Context;
 
 use crate::{
-    bridges,
+    bridges::{self, Buffer},
     config::{
         Config,
         bridges::BridgeConfig,
@@ -63,10 +63,13 @@ impl Spec {
         }
     }
 
-    pub fn plan(&self, core: &Arc<Core>) -> anyhow::Result<Plan> {
+    /// With a bridge's buffer.
+    pub fn plan(&self, core: &Arc<Core>) -> anyhow::Result<(Plan, Option<Arc<Buffer>>)> {
         let plan = match self {
-            Self::Feed(feed) => feeds::plan(core, feed),
-            Self::Bridge(bridge) => bridges::plan(core, bridge),
+            Self::Feed(feed) => feeds::plan(core, feed).map(|plan| (plan, None)),
+            Self::Bridge(bridge) => {
+                bridges::plan(core, bridge).map(|(plan, buffer)| (plan, Some(buffer)))
+            }
         };
         plan.with_context(|| self.to_string())
     }

@@ -6,12 +6,9 @@ use futures_util::future::BoxFuture;
 use wirehub_protocols::rpc::Outcome;
 
 use super::{status::Status, tasks::Tasks};
-use crate::{
-    bridges::Buffer,
-    broker::{
-        Source,
-        rpc::{Method, Request},
-    },
+use crate::broker::{
+    Source,
+    rpc::{Method, Request},
 };
 
 /// It runs at most once.
@@ -24,7 +21,6 @@ pub struct Plan {
     pub status: Status,
     /// Such as `NAME.account.status`.
     pub further_statuses: Vec<Status>,
-    pub buffer: Option<Arc<Buffer>>,
     pub tasks: Tasks,
 }
 
@@ -48,7 +44,6 @@ impl Plan {
             escort: None,
             status,
             further_statuses: Vec::new(),
-            buffer: None,
             tasks: Tasks::default(),
         }
     }

@@ -56,13 +56,13 @@ impl Deputy {
     pub fn new(cluster: &Arc<Cluster>, post: &Post) -> Arc<Self> {
         let (spec, plan, broker) = (&post.spec, post.plan(), post.core.broker.clone());
         let statuses = plan.statuses().map(Status::channel).collect();
-        let is_feed = plan.buffer.is_none();
+        let is_feed = post.buffer.is_none();
         Arc::new(Self {
             cluster: cluster.clone(),
             name: spec.name().to_owned(),
             role: spec.role(),
             lease_name: spec.lease_name(),
-            buffer: plan.buffer.clone(),
+            buffer: post.buffer.clone(),
             replicas: Replicas::new(spec.name(), post.channels.clone(), is_feed, statuses, broker),
             lease: Default::default(),
             part: watch::Sender::new(Part::Undecided),
