@@ -23,8 +23,6 @@ use std::{convert::Infallible, sync::Arc};
 
 use anyhow::anyhow;
 
-#[cfg(all(any(test, fuzzing), feature = "amqp1"))]
-pub use self::amqp1::fuzzing::amqp1 as fuzz_amqp1;
 #[cfg(any(test, fuzzing))]
 pub use self::link::fuzzing;
 pub use self::{
@@ -105,12 +103,8 @@ pub fn plan(core: &Arc<Core>, config: &BridgeConfig) -> anyhow::Result<(Plan, Ar
     if core.cluster.is_none() {
         plan.tasks.spawn(buffer.clone().drain_at(core.last_call.clone()));
     }
-    find(config).map_err(|problem| anyhow!(problem.cause))?(
-        core,
-        config,
-        buffer.clone(),
-        &mut plan,
-    );
+    let launch = find(config).map_err(|problem| anyhow!(problem.cause))?;
+    launch(core, config, buffer.clone(), &mut plan);
     Ok((plan, buffer))
 }
 

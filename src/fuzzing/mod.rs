@@ -16,7 +16,7 @@ pub use self::{
     records::{files, store},
 };
 #[cfg(feature = "amqp1")]
-pub use crate::bridges::fuzz_amqp1 as amqp1;
+pub use crate::bridges::fuzzing::amqp1;
 pub use crate::{
     bridges::fuzzing::bridges,
     cluster::fuzzing::cluster,

@@ -4,6 +4,8 @@ use bytes::{Bytes, BytesMut};
 use wirehub_protocols::stomp::client::Codec;
 
 use super::{Classic, CometBft, Dialect, Discord, Pusher, SignalR, WebSocket, Wire};
+#[cfg(feature = "amqp1")]
+pub use crate::bridges::amqp1::fuzzing::amqp1;
 use crate::{
     bridges::{Bridge, Buffer},
     config::bridges::BridgeConfig,
