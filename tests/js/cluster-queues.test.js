@@ -2,10 +2,12 @@
 
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { createConnection, createServer } from "node:net";
 import { test } from "node:test";
 
-import { startCluster, untilReady } from "./support/cluster.js";
-import { OPEN } from "./support/hub.js";
+import { startCluster, startNats, untilReady } from "./support/cluster.js";
+import { OPEN, startHub } from "./support/hub.js";
 import { until } from "./support/inbox.js";
 import * as mqtt from "./support/mqtt.js";
 import { bodies, confirmed, connect, send, subscribe } from "./support/stomp.js";
@@ -170,4 +172,43 @@ test("while NATS is away queues are refused, plain traffic goes on, and all heal
   assert.deepEqual(await bodies(worker, 1), ["before"]);
   assert.deepEqual(mqtt.texts(await (await mqtt.connect(t, hubs[1], lasting)).inbox.take(1)), ["healed"]);
   assert.equal((await mqtt.connect(t, hubs[1], { ...lasting, clientId: "discarded" })).connack.sessionPresent, false);
+});
+
+/** A way to NATS on which the dealt messages come after its next word on a consumer, as they may under load. */
+async function startOvertakingLink(t, port) {
+  const server = createServer((hub) => {
+    const nats = createConnection(port, "127.0.0.1").setEncoding("latin1");
+    for (const [one, other] of [[hub, nats], [nats, hub]]) one.on("error", () => {}).on("close", () => other.destroy());
+    hub.pipe(nats);
+    let [unread, dealt, isHolding] = ["", "", true];
+    const release = () => isHolding && (hub.write(dealt, "latin1"), (isHolding = false));
+    nats.on("data", (text) => {
+      unread += text;
+      for (let line; (line = unread.match(/^.*\r\n/)?.[0]); ) {
+        const length = line.length + (/^H?MSG /.test(line) ? Number(line.split(" ").at(-1)) + 2 : 0);
+        if (unread.length < length) break;
+        const frame = unread.slice(0, length);
+        unread = unread.slice(length);
+        if (isHolding && line.includes("$JS.ACK.") && line.includes("wirehub_jobs")) dealt += frame;
+        else hub.write(frame, "latin1");
+        if (/"num_ack_pending":2\b/.test(frame)) setTimeout(release, 50);
+      }
+    });
+  });
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  t.after(() => void server.close());
+  return server.address().port;
+}
+
+test("the news of an overflow does not overtake the messages that were kept", async (t) => {
+  const [nats] = await startNats(t);
+  const url = `nats://127.0.0.1:${await startOvertakingLink(t, nats.port)}`;
+  const hub = await startHub(t, `${OPEN}\n[queues]\nmessages = 2\n[cluster]\nnats_url = "${url}"`);
+  await untilReady(hub);
+  const worker = await connect(t, hub);
+  await confirmed(worker, (await subscribe(worker, "/queue/jobs")).unsubscribe);
+  await sendAll(worker, "/topic/jobs", numbers(5));
+  await subscribe(worker, "/queue/jobs");
+  assert.match((await worker.errors.next()).headers.message, /has missed messages/);
+  assert.deepEqual(worker.inbox.items.map(({ body }) => body), numbers(2));
 });

@@ -13,6 +13,15 @@ use crate::cluster::unavailable;
 /// For a message that nobody has vouched for.
 const TAKEN_BACK_AFTER: Duration = Duration::from_secs(8);
 
+/// How far a dealer has come, in messages.
+#[derive(Deserialize)]
+pub(super) struct Dealing {
+    #[serde(rename = "num_pending")]
+    pub undealt: u64,
+    #[serde(rename = "num_ack_pending")]
+    pub unsettled: u64,
+}
+
 impl Queues {
     pub(super) async fn delete_dealer(&self, id: u64) -> Result<(), Refusal> {
         let verb = format!("CONSUMER.DELETE.{}.{id:x}", self.jobs.stream());
@@ -47,22 +56,18 @@ impl Queues {
         }
     }
 
-    /// How many messages JetStream has yet to deal out. `None` if it has no consumer for the queue.
-    pub(super) async fn undealt(&self, id: u64) -> Result<Option<u64>, Refusal> {
-        #[derive(Deserialize)]
-        struct Info {
-            num_pending: u64,
-        }
+    /// `None` if JetStream has no consumer for the queue.
+    pub(super) async fn dealing(&self, id: u64) -> Result<Option<Dealing>, Refusal> {
         let verb = format!("CONSUMER.INFO.{}.{id:x}", self.jobs.stream());
-        match self.ask_jetstream::<Info>(&verb, &serde_json::Value::Null).await? {
-            Response::Ok(info) => Ok(Some(info.num_pending)),
+        match self.ask_jetstream(&verb, &serde_json::Value::Null).await? {
+            Response::Ok(dealing) => Ok(Some(dealing)),
             Response::Err { error } if error.code() == 404 => Ok(None),
             Response::Err { error } => Err(unavailable(error)),
         }
     }
 
     pub(super) async fn ensure_dealer(&self, queue: &Queue, id: u64) -> Result<(), Refusal> {
-        match self.undealt(id).await {
+        match self.dealing(id).await {
             Ok(Some(_)) => Ok(()),
             _ => self.make_dealer(queue, id).await,
         }

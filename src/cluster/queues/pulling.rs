@@ -12,11 +12,12 @@ use std::{
 use async_nats::{Subject, Subscriber};
 use futures_util::{FutureExt, StreamExt};
 use serde_json::json;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 use wirehub_protocols::{Refusal, queues::Outcome};
 
 use super::{
     Queues, Tap,
+    dealer::Dealing,
     lane::{Promise, promise},
     tap::{Order, Supply},
 };
@@ -35,6 +36,8 @@ const REQUEST_LIFETIME: Duration = Duration::from_secs(4);
 const REQUEST_MESSAGES: usize = 1024;
 const REQUEST_BYTES: usize = 4 << 20;
 const RETRY_AFTER: Duration = Duration::from_millis(250);
+/// For messages that JetStream's word of having dealt them has overtaken.
+const STRAGGLER_PATIENCE: Duration = Duration::from_secs(1);
 
 struct Puller {
     supply: Supply,
@@ -106,11 +109,7 @@ impl Puller {
         let mut vouch_at = Instant::now() + VOUCH_EVERY;
         loop {
             self.supply.pass_on().await?;
-            if self.held.is_empty()
-                && line.must_tell_of_loss()
-                && line.queues.undealt(line.id.load(Relaxed)).await == Ok(Some(0))
-                && !self.take_arrivals().await
-            {
+            if self.held.is_empty() && line.must_tell_of_loss() && self.has_had_the_rest().await {
                 line.tell_of_loss();
             }
             if self.request.1 == 0 && self.due_at <= Instant::now() {
@@ -142,6 +141,22 @@ impl Puller {
                 }
             }
         }
+    }
+
+    /// Whether everything is dealt out, and none of it is on its way here.
+    async fn has_had_the_rest(&mut self) -> bool {
+        let line = &self.supply.line;
+        let dealing = line.queues.dealing(line.id.load(Relaxed)).await;
+        let Ok(Some(Dealing { undealt: 0, unsettled })) = dealing else { return false };
+        // What does not come is with another consumer, which must not keep the news from this one.
+        if unsettled > 0
+            && self.request.1 > 0
+            && let Ok(Some(message)) = timeout(STRAGGLER_PATIENCE, next(&mut self.inbox)).await
+        {
+            self.receive(message).await;
+            return false;
+        }
+        !self.take_arrivals().await
     }
 
     fn room(&self) -> usize {
@@ -284,7 +299,7 @@ impl Puller {
         let line = self.supply.line.clone();
         if self.request.1 > 0 {
             // A round trip, so that what was on its way is here.
-            _ = line.queues.undealt(line.id.load(Relaxed)).await;
+            _ = line.queues.dealing(line.id.load(Relaxed)).await;
         }
         if let Some((_, messages)) = &mut self.inbox
             && line.queues.nats.is_connected()
@@ -293,7 +308,7 @@ impl Puller {
             if self.request.1 > 0 && !self.held.is_empty() {
                 // Asking makes JetStream drop the open request. It would otherwise pick the first
                 // message for that, find nobody there, and put the message behind the others.
-                _ = line.queues.undealt(line.id.load(Relaxed)).await;
+                _ = line.queues.dealing(line.id.load(Relaxed)).await;
             }
         }
         self.take_arrivals().await;
