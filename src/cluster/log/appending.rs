@@ -16,6 +16,8 @@ use crate::cluster::{nats::REQUEST_PATIENCE, unavailable};
 
 /// Another write to the subject, or this one's first attempt, is still being agreed on.
 const WRITE_IN_PROGRESS: [ErrorCode; 2] = [ErrorCode(10164), ErrorCode(10158)];
+/// How long a record may be in a write's way before it can be read.
+const VISIBLE_WITHIN: Duration = Duration::from_secs(2);
 
 #[derive(Default, Clone, Copy)]
 pub struct Terms {
@@ -63,7 +65,7 @@ impl Log {
         }
 
         let started = Instant::now();
-        let (mut connected_at, mut attempts) = (started, 0);
+        let (mut connected_at, mut attempts, mut unseen_since) = (started, 0, None);
         loop {
             let attempt = match self.nats.check() {
                 Ok(()) => {
@@ -80,7 +82,15 @@ impl Log {
                 Attempt::Conflict if attempts == 1 => return Ok(None),
                 // The record that is in the way may be an earlier attempt's.
                 Attempt::Conflict => match self.find(key, terms.after.unwrap_or(0), &id).await {
-                    Ok(sequence) => return Ok(sequence),
+                    Ok(Some((sequence, is_ours))) => return Ok(is_ours.then_some(sequence)),
+                    // Taking it for another's would have the caller store this one twice.
+                    Ok(None)
+                        if unseen_since.get_or_insert_with(Instant::now).elapsed()
+                            < VISIBLE_WITHIN =>
+                    {
+                        unavailable("an earlier write cannot be read yet")
+                    }
+                    Ok(None) => return Ok(None),
                     Err(cause) => cause,
                 },
                 Attempt::Again(cause) => cause,
@@ -119,14 +129,14 @@ impl Log {
         }
     }
 
-    /// The sequence of `key`'s record that follows `after`, if it has the message id `id`.
-    async fn find(&self, key: &str, after: u64, id: &str) -> Result<Option<u64>, Refusal> {
+    /// The sequence of `key`'s record that follows `after`, and whether it has the message id `id`.
+    async fn find(&self, key: &str, after: u64, id: &str) -> Result<Option<(u64, bool)>, Refusal> {
         let found =
             self.get(json!({ "seq": after + 1, "next_by_subj": self.subject(key) })).await?;
         let has_id = |message: &RawMessage| {
             let headers = BASE64_STANDARD.decode(message.headers.as_deref().unwrap_or_default());
             String::from_utf8_lossy(&headers.unwrap_or_default()).contains(id)
         };
-        Ok(found.filter(has_id).map(|message| message.sequence))
+        Ok(found.map(|message| (message.sequence, has_id(&message))))
     }
 }
